@@ -1,0 +1,1 @@
+"""YAML shipped with the package: tasks, search spaces and comparison grids."""

@@ -1,0 +1,1 @@
+"""Small conformal prediction sets on a new domain, trained with optimal transport."""

@@ -1,0 +1,1 @@
+"""Split conformal prediction: scores, calibration, their smooth forms, and metrics."""

@@ -1,0 +1,1 @@
+"""Reading, checking and splitting samples, and feeding them to training."""

@@ -1,0 +1,162 @@
+"""Batches for training. The rows of a batch depend only on the seed and the step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpjdot.data.samples import Part, Task
+from cpjdot.seeds import derive_seed
+from cpjdot.settings import Settings
+
+View = Literal["plain", "weak", "strong"]
+
+SCAN_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Draw:
+    """`size` rows of a part at every step, or all its rows if `size` is None.
+
+    A `balanced` draw gives every class an equal share. Repeating a view makes independent copies.
+    """
+
+    part: Part
+    size: int | None
+    views: tuple[View, ...] = ("weak",)
+    balanced: bool = False
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Drawn rows on the training device. `rows` index the part; `views` follow the `Draw`."""
+
+    views: tuple[Tensor, ...]
+    labels: Tensor
+    rows: Tensor
+
+    @property
+    def inputs(self) -> Tensor:
+        return self.views[0]
+
+
+class RowSampler:
+    """The rows of one draw at any step, with no state to store in a checkpoint."""
+
+    def __init__(self, draw: Draw, labels: NDArray[np.int64], seed: int) -> None:
+        self.draw = draw
+        self.seed = seed
+        self.by_class = np.argsort(labels, kind="stable")
+        _, self.class_starts, self.class_sizes = np.unique(
+            labels[self.by_class], return_index=True, return_counts=True
+        )
+
+    def rows(self, step: int) -> NDArray[np.int64]:
+        size, available = self.draw.size, len(self.by_class)
+        if size is None:
+            return np.arange(available)
+        generator = np.random.default_rng((self.seed, step))
+        if not self.draw.balanced:
+            return _spread(generator, available, size)
+        classes = _spread(generator, len(self.class_sizes), size)
+        members = (generator.random(size) * self.class_sizes[classes]).astype(np.int64)
+        return self.by_class[self.class_starts[classes] + members]
+
+
+def _spread(generator: np.random.Generator, available: int, size: int) -> NDArray[np.int64]:
+    """`size` numbers below `available` in random order, repeating as few as possible."""
+    rounds, rest = divmod(size, available)
+    chosen = generator.choice(available, rest, replace=False)
+    if rounds == 0:
+        return chosen
+    return generator.permutation(np.concatenate([np.arange(available)] * rounds + [chosen]))
+
+
+class Feed(ABC):
+    """A task's samples as tensors on the training device."""
+
+    def __init__(self, task: Task, settings: Settings, device: torch.device) -> None:
+        self.task = task
+        self.settings = settings
+        self.device = device
+
+    @abstractmethod
+    def batches(self, draws: Mapping[str, Draw], steps: range) -> Generator[dict[str, Batch]]:
+        """The batches of each step in turn."""
+
+    @abstractmethod
+    def fetch(self, part: Part, rows: Tensor, view: View) -> Tensor:
+        """Inputs for rows that a method picks while training, so cannot be loaded ahead."""
+
+    @abstractmethod
+    def scan(self, part: Part) -> Iterator[Tensor]:
+        """All inputs of a part, unaugmented and in order, a chunk at a time."""
+
+    def labels(self, part: Part) -> Tensor:
+        return self.to_device(torch.tensor(self.task.part(part).labels))
+
+    def samplers(self, draws: Mapping[str, Draw]) -> dict[str, RowSampler]:
+        seed = self.settings.seed
+        return {
+            name: RowSampler(draw, self.task.part(draw.part).labels, derive_seed(seed, name))
+            for name, draw in draws.items()
+        }
+
+    def to_device(self, tensor: Tensor) -> Tensor:
+        if self.device.type == "cuda" and tensor.is_cpu:
+            tensor = tensor.pin_memory()  # a copy from pageable memory would wait for the GPU
+        return tensor.to(self.device, non_blocking=True)
+
+
+class FeatureFeed(Feed):
+    """Feature vectors, kept on the device.
+
+    Features have no crops or colours: the weak view is the vector itself, and the strong view
+    drops some features to their mean and adds noise in proportion to their spread.
+    """
+
+    def __init__(self, task: Task, settings: Settings, device: torch.device) -> None:
+        super().__init__(task, settings, device)
+        self._features: dict[Part, Tensor] = {}
+        target = torch.cat([self.features("labeled"), self.features("unlabeled")])
+        self.spread, self.mean = torch.std_mean(
+            target if len(target) else self.features("source"), dim=0, correction=0
+        )
+
+    def features(self, part: Part) -> Tensor:
+        if part not in self._features:
+            # Ray hands out read-only arrays, which torch does not share.
+            array = np.require(np.asarray(self.task.part(part).features), np.float32, "W")
+            self._features[part] = torch.from_numpy(array).to(self.device)
+        return self._features[part]
+
+    def batches(self, draws: Mapping[str, Draw], steps: range) -> Generator[dict[str, Batch]]:
+        samplers = self.samplers(draws)
+        labels = {name: self.labels(draw.part) for name, draw in draws.items()}
+        for step in steps:
+            batches = {}
+            for name, draw in draws.items():
+                rows = self.to_device(torch.from_numpy(samplers[name].rows(step)))
+                views = tuple(self.fetch(draw.part, rows, view) for view in draw.views)
+                batches[name] = Batch(views, labels[name].index_select(0, rows), rows)
+            yield batches
+
+    def fetch(self, part: Part, rows: Tensor, view: View) -> Tensor:
+        features = self.features(part).index_select(0, rows)
+        return self._perturbed(features) if view == "strong" else features
+
+    def scan(self, part: Part) -> Iterator[Tensor]:
+        return iter(self.features(part).split(SCAN_ROWS))
+
+    def _perturbed(self, features: Tensor) -> Tensor:
+        dropout, noise = self.settings.train.feature_dropout, self.settings.train.feature_noise
+        kept = torch.rand_like(features).ge_(dropout).div_(1 - dropout)
+        perturbed = torch.addcmul(self.mean, features - self.mean, kept)
+        if noise:
+            perturbed.addcmul_(torch.randn_like(features), self.spread, value=noise)
+        return perturbed

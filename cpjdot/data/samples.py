@@ -1,0 +1,66 @@
+"""Samples, and the task that they make once the target is split."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+UNLABELED = -1
+
+Part = Literal["source", "labeled", "unlabeled", "validation", "heldout"]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """n samples, each either a feature vector or the path of an image.
+
+    `labels` index the task's classes, or are `UNLABELED`. Text columns are object arrays of str.
+    """
+
+    ids: NDArray[np.object_]
+    labels: NDArray[np.int64]
+    groups: NDArray[np.object_] | None = None
+    features: NDArray[np.float32] | None = None
+    paths: NDArray[np.object_] | None = None
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def take(self, rows: NDArray[np.integer] | NDArray[np.bool_] | slice) -> Self:
+        columns = {name: column[rows] for name, column in vars(self).items() if column is not None}
+        return replace(self, **columns)
+
+    def without_labels(self) -> Self:
+        return replace(self, labels=np.full(len(self), UNLABELED, dtype=np.int64))
+
+
+@dataclass(frozen=True)
+class Task:
+    """A labelled source and the four parts of a target. `unlabeled` carries no labels.
+
+    `conflicts[a, b]` is true when classes a and b should not share a set. `feature_names` are
+    the columns of a plain numeric table, in order. `notices` are things the user should be told.
+    """
+
+    classes: tuple[str, ...]
+    source: Samples
+    labeled: Samples
+    unlabeled: Samples
+    validation: Samples
+    heldout: Samples
+    class_groups: dict[str, list[str]] = field(default_factory=dict)
+    conflicts: NDArray[np.bool_] | None = None
+    feature_names: tuple[str, ...] | None = None
+    notices: tuple[str, ...] = ()
+
+    @property
+    def has_images(self) -> bool:
+        return self.source.features is None
+
+    def part(self, name: Part) -> Samples:
+        return getattr(self, name)
+
+    def without_heldout(self) -> Self:
+        """The task as training and the search may see it."""
+        return replace(self, heldout=self.heldout.take(np.arange(0)))

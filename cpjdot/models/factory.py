@@ -1,0 +1,40 @@
+"""Fresh networks for a task."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cpjdot.data.samples import Task
+from cpjdot.models.classifier import Architecture, Classifier
+from cpjdot.settings import Settings
+
+
+def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Classifier:
+    """An untrained classifier. `architecture` overrides fields of the default `Architecture`."""
+    if task.has_images:
+        from cpjdot.models.backbones import build_backbone
+
+        backbone, width = build_backbone(settings.model)
+        default = Architecture(width, len(task.classes), settings.model.hidden)
+        return Classifier(replace(default, **architecture), backbone)
+
+    features = np.concatenate(
+        [np.asarray(part.features) for part in (task.source, task.labeled, task.unlabeled)]
+    )
+    default = Architecture(features.shape[1], len(task.classes), settings.model.hidden)
+    classifier = Classifier(replace(default, **architecture))
+    if settings.model.standardize != "none":
+        centre, scale = _standardization(features, settings.model.standardize == "feature")
+        classifier.centre.copy_(torch.from_numpy(centre))
+        classifier.scale.copy_(torch.from_numpy(scale))
+    return classifier
+
+
+def _standardization(features: NDArray[np.float32], per_feature: bool) -> tuple[NDArray, NDArray]:
+    variance = features.var(0, dtype=np.float64)
+    if not per_feature:
+        variance = np.full_like(variance, variance.mean())
+    return features.mean(0, dtype=np.float64), np.sqrt(np.where(variance > 0, variance, 1))

@@ -1,0 +1,1 @@
+"""Optimal transport between minibatches: costs and solvers."""

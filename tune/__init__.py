@@ -1,0 +1,1 @@
+"""The hyperparameter search: an Optuna study whose trials run on Ray Tune."""

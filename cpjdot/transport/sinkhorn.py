@@ -49,8 +49,8 @@ def solve(
             if not error > 1e-4:
                 break
         plan = x[:, None] * kernel * y
-        plan *= change.mean() ** (power / (1 + power))
+        plan *= change.mean() ** (-power / (1 + power))
         plan[plan < 1e-14 * plan.sum()] = 0
     result = torch.from_numpy(plan).to(cost.device, torch.promote_types(cost.dtype, torch.float32))
     done = math.isfinite(error) and bool(error <= 1e-4)
-    return Coupling(result, result.sum(), result.new_tensor(done), result.new_tensor(iterations))
+    return Coupling(result, result.sum(), torch.tensor(done, device=cost.device), result.new_tensor(iterations))

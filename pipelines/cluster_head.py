@@ -1,0 +1,122 @@
+"""A private Ray on this machine, which contacts nothing outside it.
+
+Its head runs in a child process. It therefore starts while the driver is still importing and
+reading data, its private home folder is never the driver's, and it cleans up after a driver that
+was killed: it stops when its standard input closes.
+"""
+
+import json
+import os
+import secrets
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+OFFLINE = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    # Despite its name, this keeps Ray on loopback on every platform.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_AUTH_MODE": "token",
+}
+# Ray adds about 70 bytes to its folder's path to name a socket, and the system allows 103.
+LONGEST_TEMPORARY_ROOT = 16
+
+
+class LocalHead:
+    def __init__(self, process: "subprocess.Popen[str]", folder: Path) -> None:
+        self._process = process
+        self._log = folder / "head.log"
+
+    def address(self) -> str:
+        """Wait for the head to be up. Call it once."""
+        assert self._process.stdout is not None
+        address = self._process.stdout.readline().strip()
+        if not address:
+            ending = self._log.read_text(errors="replace").strip().splitlines()[-5:]
+            raise OSError("Ray did not start on this machine:\n" + "\n".join(ending))
+        return address
+
+
+@contextmanager
+def local_head(**options: Any) -> Iterator[LocalHead]:
+    """Begin to start Ray, with `options` for `ray.init`, and return without waiting.
+
+    Enter this before importing Ray, which reads some of its variables on import.
+    """
+    stay_offline()
+    folder = private_folder()
+    with (folder / "head.log").open("w") as log:
+        process = subprocess.Popen(
+            [sys.executable, "-m", __name__, str(folder), json.dumps(options)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            text=True,
+            env=private_environment(folder),
+            # Ctrl+C is for the driver, which then stops Ray in good order.
+            start_new_session=True,
+        )
+    try:
+        yield LocalHead(process, folder)
+    finally:
+        process.communicate()
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def stay_offline() -> None:
+    """Set this process up to use a Ray on loopback, with a token that is never written down."""
+    os.environ.update(OFFLINE)
+    os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+
+
+def private_folder() -> Path:
+    """A new folder for Ray's sockets and logs, which also serves as its home."""
+    root = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    if os.name == "posix" and len(os.fsencode(root)) > LONGEST_TEMPORARY_ROOT:
+        root = "/tmp"
+    folder = Path(tempfile.mkdtemp(prefix="cpjdot-", dir=root))
+    # A head that finds no such file in its home asks the cloud providers' metadata servers where
+    # it is running. Ray has no setting against that.
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return folder
+
+
+def private_environment(folder: Path) -> dict[str, str]:
+    return os.environ | {
+        "HOME": str(folder),
+        "USERPROFILE": str(folder),
+        "RAY_TMPDIR": str(folder),
+        # With another home, Python would no longer find packages installed by `pip --user`.
+        "PYTHONPATH": os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path),
+        # Workers are started with the driver's variables, so any started ahead would go unused.
+        "RAY_enable_worker_prestart": "0",
+        "RAY_prestart_worker_first_driver": "0",
+    }
+
+
+def _serve(folder: str, options: dict[str, Any]) -> None:
+    # Ray's processes inherit standard output, so the address goes through a copy of it.
+    driver = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+    import ray
+
+    context = ray.init(
+        address="local", include_dashboard=False, log_to_driver=False, _temp_dir=folder, **options
+    )
+    try:
+        os.write(driver, f"{context.address_info['gcs_address']}\n".encode())
+        sys.stdin.read()
+    finally:
+        ray.shutdown(wait_for_processes=True)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    _serve(sys.argv[1], json.loads(sys.argv[2]))

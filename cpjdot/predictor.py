@@ -17,7 +17,6 @@ from torch import Tensor
 from cpjdot.conformal.calibration import (
     class_strata,
     class_thresholds,
-    name_some,
     prediction_sets,
     shortage_notice,
 )
@@ -29,7 +28,7 @@ from cpjdot.errors import InputError
 from cpjdot.models.backbones import frozen_backbone
 from cpjdot.models.classifier import Architecture
 from cpjdot.predictor_files import ModelCard, find_model_folder, read_model, write_model
-from cpjdot.predictor_inputs import as_samples, as_texts
+from cpjdot.predictor_inputs import as_samples, as_texts, class_indices
 from cpjdot.predictor_network import FROZEN, StoredNetwork
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
@@ -148,19 +147,8 @@ class Predictor:
                     )
         samples = replace(samples, **given)
         samples = samples.take(samples.has_label)
-        indices = self._class_indices(samples)
+        indices = class_indices(samples, self.classes)
         return self._calibrated(self._logits(samples), indices, samples.groups)
-
-    def _class_indices(self, samples: Domain) -> NDArray[np.int64]:
-        if not len(samples):
-            raise InputError(f"{samples.name} has no labelled samples. Give labels to calibrate.")
-        index = {name: at for at, name in enumerate(self.classes)}
-        if unknown := sorted(set(samples.labels) - set(index)):
-            raise InputError(
-                f"{samples.name} has labels that the model does not know: {name_some(unknown)}. "
-                f"Use its class names: {name_some(self.classes)}."
-            )
-        return np.array([index[label] for label in samples.labels], dtype=np.int64)
 
     def _calibrated(self, logits: Tensor, labels: NDArray[np.int64], groups: Texts | None) -> Self:
         rows = np.arange(len(labels))

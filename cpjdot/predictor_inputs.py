@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from cpjdot.conformal.calibration import name_some
 from cpjdot.data.domain import Domain, Texts, texts
 from cpjdot.data.inputs import read_samples
-from cpjdot.data.tables import header_key
+from cpjdot.data.names import listing, name_key
 from cpjdot.errors import InputError
 from cpjdot.predictor_files import ModelCard
 from cpjdot.settings.data import DataSettings
@@ -68,10 +67,25 @@ def check_fit(samples: Domain, card: ModelCard) -> None:
 
 
 def as_texts(values: Any) -> Texts:
-    """Names as text, with None for blanks. A label 3.0, as pandas reads it, is the class 3."""
+    """Names as text, with None for blanks."""
     values = values.tolist() if hasattr(values, "tolist") else values
-    whole = (int(v) if isinstance(v, float) and v.is_integer() else v for v in values)
-    return texts(None if pd.isna(value) else str(value).strip() or None for value in whole)
+    return texts(None if pd.isna(value) else str(value).strip() or None for value in values)
+
+
+def class_indices(samples: Domain, classes: Sequence[str]) -> NDArray[np.int64]:
+    """Each label's class: that of the same name, or else the same but for case and spacing."""
+    if not len(samples):
+        raise InputError(f"{samples.name} has no labelled samples. Give labels to calibrate on.")
+    keys = [name_key(name) for name in classes]
+    index = {name: at for at, name in enumerate(classes)}
+    others = set(samples.labels) - set(classes)
+    if unknown := sorted(label for label in others if keys.count(name_key(label)) != 1):
+        raise InputError(
+            f"{samples.name} has labels that the model does not know: {listing(unknown)}. "
+            f"Use its class names: {listing(classes)}."
+        )
+    index |= {label: keys.index(name_key(label)) for label in others}
+    return np.array([index[label] for label in samples.labels], dtype=np.int64)
 
 
 def _from_rows(rows: Any) -> Domain:
@@ -97,7 +111,7 @@ def _from_rows(rows: Any) -> Domain:
 
 
 def _from_frame(frame: pd.DataFrame, card: ModelCard) -> Domain:
-    columns = {header_key(str(column)): column for column in frame.columns}
+    columns = {name_key(str(column)): column for column in frame.columns}
     if "features" in columns and (card.takes_features or "path" not in columns):
         samples = _from_rows(frame[columns["features"]])
     elif "path" in columns and card.feature_names is None:
@@ -116,13 +130,13 @@ def _from_frame(frame: pd.DataFrame, card: ModelCard) -> Domain:
 
 def _feature_columns(frame: pd.DataFrame, card: ModelCard) -> list[Any]:
     if card.feature_names is None or isinstance(frame.columns, pd.RangeIndex):
-        return [column for column in frame.columns if header_key(str(column)) not in _NOT_FEATURES]
-    loose = {header_key(str(column)): column for column in frame.columns}
-    found = {n: n if n in frame.columns else loose.get(header_key(n)) for n in card.feature_names}
+        return [column for column in frame.columns if name_key(str(column)) not in _NOT_FEATURES]
+    loose = {name_key(str(column)): column for column in frame.columns}
+    found = {n: n if n in frame.columns else loose.get(name_key(n)) for n in card.feature_names}
     if missing := [name for name, column in found.items() if column is None]:
         raise InputError(
             f"{NAME} lacks {len(missing)} of the model's {len(found)} feature columns: "
-            f"{name_some(missing)}. Add or rename them."
+            f"{listing(missing)}. Add or rename them."
         )
     return list(found.values())
 

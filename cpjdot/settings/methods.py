@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from cpjdot.settings.baselines import BaselineSettings
 from cpjdot.settings.section import Level, Positive, Section, Weight
 
 
@@ -37,6 +38,6 @@ class CpjdotPlusSettings(Section):
 
 
 MethodSettings = Annotated[
-    SourceSettings | StSettings | CpjdotSettings | CpjdotPlusSettings,
+    SourceSettings | StSettings | CpjdotSettings | CpjdotPlusSettings | BaselineSettings,
     Field(discriminator="name"),
 ]

@@ -1,0 +1,123 @@
+"""The `method` section of each baseline.
+
+Plain defaults are the published ones. `ByInput(published, on_features)` marks those that do not
+carry over to fixed features. Lengths are fractions of `train.steps`.
+"""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from cpjdot.settings.by_input import AUTO, ByInput
+from cpjdot.settings.section import Count, Fraction, Level, Positive, Section, Weight
+
+Head = Literal["cosine", "linear"]
+BelowOne = Annotated[float, Field(ge=0, lt=1)]
+
+
+class MmeSettings(Section):
+    name: Literal["mme"] = "mme"
+    head: Head = "cosine"
+    entropy_weight: Weight = 0.1
+
+
+class CdacSettings(Section):
+    name: Literal["cdac"] = "cdac"
+    head: Head = "cosine"
+    top_k: Count = 5
+    clustering_weight: Weight = 1.0
+    confidence: Fraction = 0.95
+    consistency_weight: Weight = 30.0
+    ramp_fraction: Fraction = 1.0
+
+
+class DecotaSettings(Section):
+    name: Literal["decota"] = "decota"
+    head: Head = "cosine"
+    source_fraction: BelowOne = 0.25
+    shots_fraction: BelowOne = 0.1
+    confidence: Fraction = 0.5
+    mixup_concentration: Positive = 1.0
+
+    @model_validator(mode="after")
+    def _leave_steps_for_co_training(self) -> Self:
+        if self.source_fraction + self.shots_fraction >= 1:
+            raise ValueError(
+                "source_fraction and shots_fraction leave no steps for co-training, "
+                "so make their sum less than 1"
+            )
+        return self
+
+
+class PromlSettings(Section):
+    name: Literal["proml"] = "proml"
+    head: Head = "cosine"
+    confidence: Fraction = 0.95
+    transport_confidence: Fraction = 0.1
+    prototype_weight: Weight = 1.0
+    prototype_temperature: Positive = 0.05
+    prototype_momentum: BelowOne = 0.9
+    batch_weight: Weight = 2.0
+    sharpening_temperature: Positive = 0.1
+    warmup_fraction: BelowOne = 0.002
+    average_decay: BelowOne = 0.99
+
+
+class EftlSettings(Section):
+    name: Literal["eftl"] = "eftl"
+    head: Head = "cosine"
+    source_fraction: BelowOne = 1 / 6
+    pseudo_labels: bool = True
+    label_smoothing: BelowOne = 0.1
+    confidence: Fraction = 0.85
+    entropy_weight: Weight = 0.1
+
+
+class IdmneSettings(Section):
+    name: Literal["idmne"] = "idmne"
+    head: Head = "cosine"
+    confidence: Fraction = 0.95
+    mixup_concentration: Positive = 2.0
+    mixup_weight: Weight = 1.0
+    expansion_weight: Weight = 0.1
+
+
+class DeepjdotSettings(Section):
+    name: Literal["deepjdot"] = "deepjdot"
+    distance_weight: Weight = 1e-3
+    label_weight: Weight = 1e-4
+    use_shots: bool = True
+
+
+class JumbotSettings(Section):
+    name: Literal["jumbot"] = "jumbot"
+    distance_weight: Weight = 0.01
+    label_weight: Weight = 0.5
+    entropy_weight: Positive = 0.01
+    marginal_penalty: Positive = 0.5
+    use_shots: bool = True
+
+
+class ConftrSettings(Section):
+    name: Literal["conftr"] = "conftr"
+    alpha: Level = 0.01
+    dispersion: Positive = 0.1
+    sigmoid_temperature: Positive = 1.0
+    size_weight: Weight = 1.0
+    free_size: int = Field(1, ge=0)
+    coverage_weight: Weight = 0.0
+    conflict_weight: Weight = 0.0
+    cross_entropy_weight: Weight = 0.0
+
+
+BaselineSettings = (
+    MmeSettings
+    | CdacSettings
+    | DecotaSettings
+    | PromlSettings
+    | EftlSettings
+    | IdmneSettings
+    | DeepjdotSettings
+    | JumbotSettings
+    | ConftrSettings
+)

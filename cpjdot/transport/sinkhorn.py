@@ -1,18 +1,16 @@
-"""Unbalanced entropic transport."""
+"""Unbalanced entropic transport between two minibatches."""
 
-import math
-from typing import Literal, NamedTuple
+from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from cpjdot.transport import fused
+from cpjdot.transport.log_domain import solve_in_log_domain
+from cpjdot.transport.problem import Coupling, Weights
+from cpjdot.transport.scaling import solve_by_scaling
 
-class Coupling(NamedTuple):
-    plan: Tensor
-    mass: Tensor
-    converged: Tensor
-    iterations: Tensor
+__all__ = ["Coupling", "solve"]
 
 
 def solve(
@@ -24,33 +22,47 @@ def solve(
     target_marginal: Tensor | None = None,
     solver: Literal["native", "pot"] = "native",
 ) -> Coupling:
-    """The plan γ that minimises ⟨γ, C⟩ + ε KL(γ ‖ abᵀ) + ρ KL(γ1 ‖ a) + ρ KL(γᵀ1 ‖ b)."""
-    c = cost.detach().double().cpu().numpy()
-    a, b = (
-        np.full(size, 1 / size) if given is None else given.detach().double().cpu().numpy()
-        for given, size in zip((source_marginal, target_marginal), c.shape, strict=True)
-    )
-    total = entropy_weight + marginal_penalty
-    power = marginal_penalty / total
-    with np.errstate(all="ignore"):
-        rows = c.min(1)
-        c = c - rows[:, None]
-        columns = c.min(0)
-        kernel = np.exp(np.maximum((columns - c) / entropy_weight, -300))
-        p, q = a * np.exp(-rows / total), b * np.exp(-columns / total)
-        y = q
-        for iterations in range(8, 1001, 8):  # noqa: B007
-            for _ in range(8):
-                previous = y
-                x = p * kernel.dot(y) ** -power
-                y = q * x.dot(kernel) ** -power
-            change = (y / previous)[q > 0]
-            error = change.max() / change.min() - 1
-            if not error > 1e-4:
-                break
-        plan = x[:, None] * kernel * y
-        plan *= change.mean() ** (-power / (1 + power))
-        plan[plan < 1e-14 * plan.sum()] = 0
-    result = torch.from_numpy(plan).to(cost.device, torch.promote_types(cost.dtype, torch.float32))
-    done = math.isfinite(error) and bool(error <= 1e-4)
-    return Coupling(result, result.sum(), torch.tensor(done, device=cost.device), result.new_tensor(iterations))
+    """The plan γ that minimises ⟨γ, C⟩ + ε KL(γ ‖ abᵀ) + ρ KL(γ1 ‖ a) + ρ KL(γᵀ1 ‖ b).
+
+    C is `cost` [n, m], ε the entropy weight and ρ the marginal penalty. The marginals a [n] and
+    b [m] default to uniform. The plan is in float32 or better, carries no gradient and is not
+    renormalised: high costs move little mass. Once converged, it is within 1e-4 of the optimum
+    in relative L1.
+
+    An infinite cost or a zero marginal moves nothing. A NaN cost gives a NaN plan.
+    """
+    weights = Weights(entropy_weight, marginal_penalty)
+    if cost.ndim != 2 or not cost.numel():
+        raise ValueError(f"cost must be a matrix with entries, not of shape {list(cost.shape)}.")
+    cost = cost.detach()
+    if cost.dtype != torch.float64:
+        cost = cost.float()
+    n, m = cost.shape
+    a = _marginal("source_marginal", source_marginal, n, cost)
+    b = _marginal("target_marginal", target_marginal, m, cost)
+
+    if solver == "pot":
+        from cpjdot.transport.pot import solve_with_pot  # POT takes seconds to import
+
+        return solve_with_pot(cost, a, b, weights)
+    if solver != "native":
+        raise ValueError(f"solver must be 'native' or 'pot', not {solver!r}.")
+    if cost.is_cpu:
+        return solve_by_scaling(cost, a, b, weights) or _solve_in_float64(cost, a, b, weights)
+    fits = cost.is_cuda and cost.dtype == torch.float32 and max(n, m) <= fused.LARGEST_SIDE
+    if fits and fused.passes_self_check(cost.device, n, m):
+        return fused.solve_fused(cost, a, b, weights)
+    return solve_in_log_domain(cost, a, b, weights)
+
+
+def _marginal(name: str, given: Tensor | None, size: int, cost: Tensor) -> Tensor:
+    if given is None:
+        return cost.new_full((size,), 1 / size)
+    if given.shape != (size,):
+        raise ValueError(f"{name} must have shape [{size}] for this cost, not {list(given.shape)}.")
+    return given.detach().to(cost)
+
+
+def _solve_in_float64(cost: Tensor, a: Tensor, b: Tensor, weights: Weights) -> Coupling:
+    plan, mass, converged, iterations = solve_in_log_domain(cost.double(), a, b, weights)
+    return Coupling(plan.to(cost.dtype), mass.to(cost.dtype), converged, iterations)

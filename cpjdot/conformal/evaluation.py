@@ -1,0 +1,214 @@
+"""Repeated split-conformal evaluation of stored predictions: score once, then split many times."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpjdot.conformal.calibration import Strata, class_strata, rows_needed, split_thresholds
+from cpjdot.conformal.scores import check_conflicts, score_matrix
+from cpjdot.conformal.splits import draw_splits, group_codes, set_aside
+from cpjdot.conformal.tally import Tally, tally_sets
+from cpjdot.conformal.temperature import fit_temperature
+from cpjdot.data.predictions import Predictions
+from cpjdot.errors import InputError
+from cpjdot.seeds import derive_seed
+from cpjdot.settings.evaluation import EvalSettings
+
+CURVE_ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)
+CHUNK_CELLS = 1 << 20
+# One number needs few rows: a fifth of a small table, and a fixed amount of a large one.
+TEMPERATURE_SHARE, TEMPERATURE_ROWS = 0.2, 5000
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What the splits of one model's predictions showed.
+
+    `alphas` starts with `settings.alphas`, and indexes the levels of `thresholds` and `tally`.
+    `calibration_rows` is [splits, strata], `accuracy` [splits] and `class_rows` [classes].
+    `groups` counts the groups, or is None if no two rows share one. `tied` [levels] is the mean
+    number of rows beyond the first whose true-label score equals its threshold.
+    """
+
+    settings: EvalSettings
+    classes: tuple[str, ...]
+    strata: Strata
+    alphas: tuple[float, ...]
+    temperature: float
+    temperature_rows: int
+    class_rows: NDArray[np.int64]
+    groups: int | None
+    calibration_rows: NDArray[np.int64]
+    thresholds: NDArray[np.float64]
+    tally: Tally
+    accuracy: NDArray[np.float64]
+    tied: NDArray[np.float64]
+
+    def metrics(self) -> dict[str, NDArray[np.float64]]:
+        """Each metric as [levels, splits]. Means over classes skip those that a test half lacks."""
+        sizes = self.tally.by_size.sum(-1)
+        rows = sizes.sum(-1)
+        covered, class_rows = self.tally.by_class[..., 1], self.tally.by_class.sum(-1)
+        present = class_rows > 0
+        by_class = covered / class_rows.clip(min=1)
+        gaps = np.abs(by_class - (1 - np.array(self.alphas))[:, None, None])
+        metrics = {
+            "set_size": sizes @ np.arange(sizes.shape[-1]) / rows,
+            "coverage": covered.sum(-1) / rows,
+            "accuracy": np.broadcast_to(self.accuracy, rows.shape),
+            "empty_rate": sizes[..., 0] / rows,
+            "singleton_rate": sizes[..., 1] / rows,
+            "macro_coverage": by_class.mean(-1, where=present),
+            "class_coverage_gap": gaps.mean(-1, where=present),
+        }
+        if self.tally.conflicting is not None:
+            metrics["conflict_rate"] = self.tally.conflicting / rows
+        return metrics
+
+
+def evaluate(
+    predictions: Predictions,
+    settings: EvalSettings,
+    *,
+    seed: int = 0,
+    validation: Predictions | None = None,
+    class_groups: Mapping[str, Sequence[str]] | None = None,
+    conflicts: NDArray[np.bool_] | None = None,
+    curve: bool = False,
+) -> Evaluation:
+    """Calibrate on a random half of `predictions` and test on the other, `settings.repeats` times.
+
+    `validation` holds other rows, on which to fit the temperature. `curve` adds those of
+    `CURVE_ALPHAS` that the rows can support, for a plot of set size against α.
+    """
+    check_conflicts(settings, conflicts)
+    strata = class_strata(settings.calibration, predictions.classes, class_groups)
+    check_splittable(predictions.groups, len(predictions))
+    temperature, temperature_rows, predictions = _temperature(
+        predictions, validation, settings, _generator(seed, "temperature")
+    )
+    labels = predictions.labels
+    codes = group_codes(predictions.groups, len(labels))
+    groups = int(codes.max()) + 1
+    alphas = settings.alphas
+    if curve:
+        alphas += tuple(
+            a for a in CURVE_ALPHAS if a not in alphas and rows_needed(a) <= groups // 2
+        )
+
+    uniform = _generator(seed, "uniform").random((len(labels), 1))
+    scores = _scores(predictions, temperature, settings, uniform, conflicts)
+    own = scores[np.arange(len(labels)), labels]
+    splits = draw_splits(codes, settings.repeats, _generator(seed, "splits"), settings.per_group)
+    thresholds = split_thresholds(own, labels, strata, alphas, splits.calibration)
+    tally = tally_sets(
+        scores,
+        labels,
+        thresholds,
+        splits.test,
+        never_empty=settings.never_empty,
+        conflicts=conflicts,
+    )
+    correct = predictions.outputs.argmax(1) == labels
+    return Evaluation(
+        settings=settings,
+        classes=predictions.classes,
+        strata=strata,
+        alphas=alphas,
+        temperature=temperature,
+        temperature_rows=temperature_rows,
+        class_rows=np.bincount(labels, minlength=len(predictions.classes)),
+        groups=groups if groups < len(labels) else None,
+        calibration_rows=np.array([strata.count(labels.compress(m)) for m in splits.calibration]),
+        thresholds=thresholds,
+        tally=tally,
+        accuracy=np.array([np.count_nonzero(m & correct) / m.sum() for m in splits.test]),
+        tied=_tied_rows(own, labels, strata, thresholds),
+    )
+
+
+def check_splittable(groups: NDArray[np.object_] | None, rows: int) -> None:
+    if rows < 2:
+        raise InputError(
+            f"Evaluation needs at least 2 held-out rows, one to calibrate and one to test, and "
+            f"there are {rows}. Add labelled rows."
+        )
+    if groups is not None and groups[0] and (groups == groups[0]).all():
+        raise InputError(
+            f"Every row to evaluate is in group '{groups[0]}', and a split never cuts through a "
+            "group. Add rows of other groups, or remove the group column."
+        )
+
+
+def _generator(seed: int, purpose: str) -> np.random.Generator:
+    return np.random.default_rng(derive_seed(seed, "evaluation", purpose))
+
+
+def _temperature(
+    predictions: Predictions,
+    validation: Predictions | None,
+    settings: EvalSettings,
+    generator: np.random.Generator,
+) -> tuple[float, int, Predictions]:
+    """The temperature, the number of rows it was fitted on, and the rows left to evaluate."""
+    if not isinstance(settings.temperature, str):
+        return settings.temperature, 0, predictions
+    if not validation:
+        if settings.temperature == "auto":
+            return 1.0, 0, predictions
+        codes = group_codes(predictions.groups, len(predictions))
+        if codes.max() < 2:
+            raise InputError(
+                "eval.temperature=fit sets rows aside, which leaves too few to calibrate and test. "
+                "Add labelled rows, or give the temperature as a number."
+            )
+        rows = min(round(TEMPERATURE_SHARE * len(codes)), TEMPERATURE_ROWS)
+        aside = set_aside(codes, rows, generator)
+        validation, predictions = predictions.take(aside), predictions.take(~aside)
+    temperature = fit_temperature(_logits(validation), torch.tensor(validation.labels))
+    return temperature, len(validation), predictions
+
+
+def _logits(predictions: Predictions) -> Tensor:
+    outputs = torch.tensor(np.ascontiguousarray(predictions.outputs), dtype=torch.float64)
+    return outputs if predictions.are_logits else outputs.log()
+
+
+def _scores(
+    predictions: Predictions,
+    temperature: float,
+    settings: EvalSettings,
+    uniform: NDArray[np.float64],
+    conflicts: NDArray[np.bool_] | None,
+) -> NDArray[np.float64]:
+    scores = np.empty(predictions.outputs.shape)
+    step = max(1, CHUNK_CELLS // len(predictions.classes))
+    for start in range(0, len(scores), step):
+        rows = slice(start, start + step)
+        chunk = predictions.take(rows)
+        if chunk.are_logits or temperature != 1:
+            probabilities = (_logits(chunk) / temperature).softmax(1)
+        else:
+            # A round trip through logarithms would turn exact ties into differences of rounding.
+            probabilities = torch.tensor(np.ascontiguousarray(chunk.outputs), dtype=torch.float64)
+        randomness = torch.from_numpy(uniform[rows])
+        scores[rows] = score_matrix(probabilities, settings, randomness, conflicts).numpy()
+    return scores
+
+
+def _tied_rows(
+    own: NDArray[np.float64],
+    labels: NDArray[np.int64],
+    strata: Strata,
+    thresholds: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    tied = np.zeros(thresholds.shape[:2])
+    of_row = strata.of_class[labels]
+    for stratum, member in enumerate(np.unique(strata.of_class, return_index=True)[1]):
+        ordered, found = np.sort(own[of_row == stratum]), thresholds[..., member]
+        tied += (ordered.searchsorted(found, "right") - ordered.searchsorted(found) - 1).clip(min=0)
+    return tied.mean(1)

@@ -1,0 +1,187 @@
+"""Prediction tables: a model's outputs for labelled samples, one column per class."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from cpjdot.conformal.calibration import name_some
+from cpjdot.data.tables import Table, header_key, read_table
+from cpjdot.errors import InputError
+from cpjdot.storage import check_version, damaged, write_parquet
+
+CLASS_COLUMN = re.compile(r"(p|logit)(?:\s*_|\s)\s*(.+)", re.IGNORECASE | re.DOTALL)
+# Wide enough for probabilities that were rounded for a spreadsheet.
+SUM_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """`outputs` [rows, classes] are logits, or else probabilities. `labels` index `classes`."""
+
+    classes: tuple[str, ...]
+    outputs: NDArray[np.floating]
+    labels: NDArray[np.int64]
+    are_logits: bool = True
+    ids: NDArray[np.object_] | None = None
+    groups: NDArray[np.object_] | None = None
+    notices: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def take(self, rows: NDArray[np.integer] | NDArray[np.bool_] | slice) -> Self:
+        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)
+
+
+def read_predictions(path: str | Path) -> Predictions:
+    """Read anybody's prediction table. A bad cell is refused by its row and column."""
+    table = read_table(path)
+    columns, classes, are_logits = _class_columns(table)
+    labels, classes = _labels(table, classes)
+    single = all(table.cells[column].type == pa.float32() for column in columns)
+    outputs = table.numbers(columns, np.float32 if single else np.float64)
+    ids, groups = (table.text(c) if (c := table.find(key)) else None for key in ("id", "group"))
+
+    notices = list(table.notices)
+    if not are_logits:
+        _check_probabilities(table, columns, outputs)
+    elif outputs.min() >= 0 and np.allclose(outputs.sum(1), 1, atol=SUM_TOLERANCE):
+        notices.append(
+            f"The logit columns of {table.path} look like probabilities. If they are, "
+            "name them p_<class>."
+        )
+    if ids is not None and groups is None and (repeated := _repeats(ids)):
+        notices.append(
+            f"{repeated:,} rows of {table.path} repeat an id. If they show the same subject, add "
+            "a group column: otherwise the coverage measured here may not hold for new subjects."
+        )
+    return Predictions(classes, outputs, labels, are_logits, ids, groups, tuple(notices))
+
+
+def write_predictions(path: Path, predictions: Predictions) -> None:
+    prefix = "logit" if predictions.are_logits else "p"
+    texts = {
+        "id": predictions.ids,
+        "group": predictions.groups,
+        "label": np.array(predictions.classes, dtype=object)[predictions.labels],
+    }
+    columns = {key: pa.array(text, pa.string()) for key, text in texts.items() if text is not None}
+    for name, column in zip(predictions.classes, predictions.outputs.T, strict=True):
+        columns[f"{prefix}_{name}"] = pa.array(column)
+    write_parquet(path, pa.table(columns))
+
+
+def read_stored_logits(path: Path, classes: Sequence[str]) -> Predictions:
+    """Read back a run's own table exactly: no header or label is tidied, and it may be empty."""
+    try:
+        with pq.ParquetFile(path) as file:
+            table = file.read()
+        index = {name: at for at, name in enumerate(classes)}
+        labels = np.array([index[name] for name in table["label"].to_pylist()], dtype=np.int64)
+        logits = np.stack([table[f"logit_{name}"].to_numpy() for name in classes], axis=1)
+    except (OSError, KeyError, pa.ArrowException) as error:
+        raise damaged(path, str(error)) from None
+    check_version(path, int((table.schema.metadata or {}).get(b"format_version", 1)))
+    if not np.isfinite(logits).all():
+        raise damaged(path, "it holds logits that are not finite")
+    ids, groups = (
+        table[key].to_numpy() if key in table.column_names else None for key in ("id", "group")
+    )
+    return Predictions(tuple(classes), logits, labels, ids=ids, groups=groups)
+
+
+def _class_columns(table: Table) -> tuple[list[str], tuple[str, ...], bool]:
+    matches = [match for column in table.columns if (match := CLASS_COLUMN.fullmatch(column))]
+    kinds = {match[1].lower(): match[0] for match in matches}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{table.path} has both probability and logit columns, such as '{kinds['p']}' and "
+            f"'{kinds['logit']}'. Keep one kind."
+        )
+    if len(matches) < 2:
+        raise InputError(
+            f"{table.path} needs a column named p_<class> or logit_<class> for each of at least "
+            f"two classes. Its columns are {name_some(table.columns)}."
+        )
+    first: dict[str, str] = {}
+    for match in matches:
+        if first.setdefault(match[2], match[0]) != match[0]:
+            raise InputError(
+                f"{table.path} has two columns for class '{match[2]}': '{first[match[2]]}' and "
+                f"'{match[0]}'. Remove one."
+            )
+    return list(first.values()), tuple(first), "logit" in kinds
+
+
+def _labels(table: Table, classes: tuple[str, ...]) -> tuple[NDArray[np.int64], tuple[str, ...]]:
+    """Each row's class, and the class names, spelt as in the labels if the headers differ."""
+    column = table.find("label")
+    if column is None:
+        raise InputError(f"{table.path} has no label column. Add one with each row's true class.")
+    texts = table.text(column)
+    names = list(classes)
+    keys = [_class_key(name) for name in classes]
+    index = {name: at for at, name in enumerate(classes)}
+    spellings = dict.fromkeys(texts)
+    for text in spellings:
+        if text in index:
+            continue
+        if text is None or keys.count(_class_key(text)) != 1:
+            raise _unknown_label(table, column, int(np.argmax(texts == text)), text, classes)
+        at = index[text] = keys.index(_class_key(text))
+        if names[at] not in spellings and not names[at].isdecimal():
+            names[at] = text
+    return np.fromiter(map(index.__getitem__, texts), np.int64, len(texts)), tuple(names)
+
+
+def _class_key(name: str) -> str:
+    """A name without its case, spacing, Unicode form or the `.0` that spreadsheets add."""
+    return header_key(unicodedata.normalize("NFC", re.sub(r"^(\d+)[.,]0+$", r"\1", name)))
+
+
+def _unknown_label(
+    table: Table, column: str, row: int, text: str | None, classes: tuple[str, ...]
+) -> InputError:
+    if text is None:
+        return InputError(
+            f"{table.where(row, column)} is empty. Evaluation needs every row's true class: "
+            "fill it in, or remove the row."
+        )
+    return InputError(
+        f"{table.where(row, column)}: '{text}' is not one of the classes, which are "
+        f"{name_some(classes)}. Correct the label, or add a column for that class."
+    )
+
+
+def _check_probabilities(table: Table, columns: list[str], outputs: NDArray[np.floating]) -> None:
+    remedy = "If these are logits, name the columns logit_<class>."
+    # Summing in single precision can leave a probability just above 1.
+    outside = (outputs < 0) | (outputs > 1 + 1e-6)
+    if outside.any():
+        row, at = divmod(int(outside.argmax()), len(columns))
+        raise InputError(
+            f"{table.where(row, columns[at])}: {outputs[row, at]:g} is not a probability between "
+            f"0 and 1. Correct it, or divide percentages by 100. {remedy}"
+        )
+    sums = outputs.sum(1, dtype=np.float64)
+    wrong = np.flatnonzero(np.abs(sums - 1) > SUM_TOLERANCE)
+    if len(wrong):
+        raise InputError(
+            f"{table.path}, row {table.rows[wrong[0]]}, columns '{columns[0]}' to '{columns[-1]}': "
+            f"the probabilities sum to {sums[wrong[0]]:.4g}, not 1 ({len(wrong):,} such rows). "
+            f"Give every class a column, and normalise each row. {remedy}"
+        )
+
+
+def _repeats(ids: NDArray[np.object_]) -> int:
+    given = [name for name in ids if name is not None]
+    return len(given) - len(set(given))

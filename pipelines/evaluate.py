@@ -1,0 +1,82 @@
+"""Evaluate prediction sets over repeated calibration/test splits, without running a model."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from cpjdot.config import find_config, load_settings, read_yaml
+from cpjdot.errors import InputError
+from cpjdot.settings import Settings, flatten
+from pipelines import cli
+from pipelines.tracking import Tracker
+
+EVALUATED_SETTINGS = ("seed", "eval.", "data.class_groups", "data.conflicts")
+OUTPUTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "plots", "run.json")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = cli.new_parser("pipelines.evaluate", __doc__)
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="INPUT",
+        help="a run's folder or a prediction table; several are taken as seeds of one setting",
+    )
+    cli.add_output_flags(parser)
+    args = parser.parse_args(argv)
+    changes = _changes(args)
+    inputs = [path.expanduser() for path in args.inputs]
+    for path in inputs:
+        if not path.exists():
+            raise InputError(f"{path} does not exist. Give a run's folder or a prediction table.")
+    folder = cli.output_folder(args.out, "evaluate")
+    if taken := [name for name in OUTPUTS if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} already holds results ({taken[0]}). Choose another --out, or leave it out."
+        )
+
+    with Tracker(args.tracking_uri, folder) as tracker:
+        from pipelines.results import describe, evaluate_stored, track_results, write_results
+        from pipelines.stored_runs import read_runs
+
+        results = evaluate_stored(read_runs(inputs, changes))
+        write_results(folder, results)
+        print(describe(results.summary), flush=True)
+        settings = results.runs[0].settings.flat()
+        run = tracker.run(
+            "evaluate",
+            name=folder.name,
+            params={k: value for k, value in settings.items() if k.startswith(EVALUATED_SETTINGS)},
+            tags={"job": "evaluate", "inputs": [str(path.resolve()) for path in inputs]},
+        )
+        if results.summary["method"]:
+            run.log_params({"method.name": results.summary["method"]})
+        track_results(run, folder, results.summary)
+    print(f"\nReport: {folder / 'report.html'}\nMLflow: {tracker.ui_command()}")
+
+
+def _changes(args: argparse.Namespace) -> dict[str, Any]:
+    """Only what the user gave, so that a run's other settings stay its own."""
+    changes = cli.changes_from(args)
+    alphas = changes.get("eval.alpha")
+    if isinstance(alphas, str) and "," in alphas and all("." in a for a in alphas.split(",")):
+        alphas = alphas.split(",")
+    if isinstance(alphas, list) and alphas:
+        changes |= {"eval.alpha": alphas[0], "eval.extra_alphas": alphas[1:]}
+    for key in changes:
+        if not key.startswith(EVALUATED_SETTINGS):
+            Settings().override({key: changes[key]})  # a typing mistake gets its own message
+            raise InputError(
+                f"Setting {key} cannot change predictions that are already stored. Evaluation "
+                "takes seed, eval.*, data.class_groups and data.conflicts."
+            )
+    settings = load_settings(args.config, changes).flat()
+    given = set(changes)
+    if args.config is not None:
+        given |= flatten(read_yaml(find_config(args.config, "tasks"))).keys()
+    return {k: v for k, v in settings.items() if k in given and k.startswith(EVALUATED_SETTINGS)}
+
+
+if __name__ == "__main__":
+    cli.run_command(main)

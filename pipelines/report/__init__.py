@@ -1,0 +1,1 @@
+"""Self-contained HTML reports: `page` and `plots` hold the blocks, `evaluation` the sections."""

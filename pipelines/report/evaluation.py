@@ -1,0 +1,163 @@
+"""The report of a run or an evaluation. A sweep's report adds its own sections to these."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cpjdot.config import dump_settings
+from cpjdot.conformal.summary import METRICS, format_metric
+from pipelines.report import evaluation_plots as plots
+from pipelines.report.page import (
+    Block,
+    Section,
+    cards,
+    code,
+    folded,
+    notices,
+    paragraph,
+    side_by_side,
+    table,
+    write_page,
+)
+from pipelines.report.plots import Plot
+from pipelines.results import Results, describe_protocol, describe_range, levels, mean_and_std
+
+PARTS = {
+    "source": ("Source", "training"),
+    "labeled": ("Target shots", "training"),
+    "unlabeled": ("Target pool", "nothing: only its inputs are seen"),
+    "validation": ("Target validation", "temperature scaling, and any search"),
+    "heldout": ("Target held-out", "calibration and test only"),
+}
+
+
+def write_report(folder: Path, results: Results) -> None:
+    """Write report.html, and each of its plots under plots/."""
+    first = results.runs[0]
+    subject = first.method or ", ".join(run.path.name for run in results.runs)
+    write_page(
+        folder / "report.html",
+        f"Prediction sets of {subject}",
+        f"Score: {describe_protocol(results.summary)}.",
+        evaluation_sections(results, folder / "plots"),
+    )
+
+
+def evaluation_sections(results: Results, plot_folder: Path | None = None) -> list[Section]:
+    """The answer comes first, in a section without a title. Plots are saved in `plot_folder`."""
+    summary = results.summary
+    curves = plots.training_curves(results)
+    figures: dict[str, Plot] = {
+        "size_against_alpha": plots.size_against_alpha(results),
+        "coverage_histogram": plots.coverage_histogram(results),
+        "coverage_by_class": plots.coverage_by_class(results),
+        "set_sizes": plots.size_distribution(results),
+        "coverage_by_size": plots.coverage_by_size(results),
+    }
+    if plot_folder is not None:
+        for name, figure in (figures | curves).items():
+            figure.save(plot_folder / f"{name}.svg")
+
+    answer = [
+        _headline(summary),
+        notices(summary["notices"]),
+        side_by_side(figures["size_against_alpha"], figures["coverage_histogram"]),
+    ]
+    promise = [summary["guarantee"], describe_range(summary, summary["calibration"])]
+    breakdown = [
+        figures["coverage_by_class"],
+        folded("Every class", _class_table(summary)),
+        side_by_side(figures["set_sizes"], figures["coverage_by_size"]),
+    ]
+    sections = [
+        Section("", answer),
+        Section("What is guaranteed", [paragraph(text) for text in promise]),
+        Section("Classes and set sizes", breakdown),
+        Section("All figures", _figure_tables(summary)),
+    ]
+    if curves:
+        sections.append(Section("Training", [side_by_side(*curves.values())]))
+    return [*sections, Section("Data and settings", _provenance(results))]
+
+
+def _headline(summary: Mapping[str, Any]) -> Block:
+    remarks = {
+        "set_size": f"of {len(summary['by_class'])} classes",
+        "coverage": f"target {100 * (1 - summary['alpha']):g}%",
+        "accuracy": "of the top class",
+        "empty_rate": "counted as size 0",
+        "singleton_rate": "of all sets",
+        "conflict_rate": "of all sets",
+    }
+    return cards(
+        (
+            METRICS[name],
+            format_metric(name, summary[name]["mean"]),
+            f"± {format_metric(name, summary[name]['std'])}, {remark}",
+        )
+        for name, remark in remarks.items()
+        if name in summary
+    )
+
+
+def _class_table(summary: Mapping[str, Any]) -> Block:
+    rows = [
+        (
+            row["class"],
+            f"{row['rows']:,}",
+            None if row["coverage"] is None else f"{row['coverage']:.1%}",
+            f"{row['infinite_threshold_rate']:.0%}",
+        )
+        for row in summary["by_class"]
+    ]
+    return table(["Class", "Rows", "Coverage", "Splits with an infinite threshold"], rows)
+
+
+def _figure_tables(summary: Mapping[str, Any]) -> list[Block]:
+    names = [name for name in METRICS if name in summary]
+    blocks: list[Block] = [
+        table(
+            [
+                "Mean ± standard deviation",
+                *(f"α = {level['alpha']:g}" for level in levels(summary)),
+            ],
+            [[METRICS[n], *(mean_and_std(n, level) for level in levels(summary))] for n in names],
+        )
+    ]
+    if len(summary["runs"]) > 1:
+        names = names[:3]
+        rows = [
+            [f"Seed {run['seed']} ({Path(run['path']).name})"]
+            + [format_metric(name, run[name]) for name in names]
+            for run in summary["runs"]
+        ]
+        rows += [
+            [f"Deviation between {cause}"]
+            + [f"± {format_metric(n, summary[n][f'std_between_{cause}'])}" for n in names]
+            for cause in ("seeds", "splits")
+        ]
+        blocks.append(table([f"α = {summary['alpha']:g}", *(METRICS[n] for n in names)], rows))
+    return blocks
+
+
+def _provenance(results: Results) -> list[Block]:
+    run, evaluation = results.runs[0], results.evaluations[0]
+    temperatures = ", ".join(dict.fromkeys(f"{e.temperature:.3g}" for e in results.evaluations))
+    origin = "not fitted"
+    if evaluation.temperature_rows:
+        origin = f"fitted on {evaluation.temperature_rows:,} rows apart from calibration and test"
+    blocks: list[Block] = [paragraph(f"Temperature: {temperatures}, {origin}.")]
+    if evaluation.groups is not None:
+        rows = evaluation.class_rows.sum()
+        blocks.append(paragraph(f"The {rows:,} evaluated rows form {evaluation.groups:,} groups."))
+    if run.method is None:
+        settings = [
+            (k, v) for k, v in run.settings.flat().items() if k.startswith(("seed", "eval"))
+        ]
+        return [*blocks, folded("Settings", table(["Setting", "Value"], settings, text_columns=2))]
+    parts = [(*PARTS[part], f"{rows:,}") for part, rows in run.part_rows.items()]
+    return [
+        table(["Part", "Its labels serve", "Rows"], parts, text_columns=2),
+        *blocks,
+        folded("Settings", code(dump_settings(run.settings))),
+    ]

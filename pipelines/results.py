@@ -1,0 +1,169 @@
+"""The evaluation of stored runs, and its way into files, the terminal and MLflow."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from cpjdot.conformal.evaluation import Evaluation, evaluate
+from cpjdot.conformal.summary import METRICS, format_metric, summarize
+from cpjdot.storage import write_json, write_parquet
+from pipelines.report.csv_file import write_csv
+from pipelines.stored_runs import StoredRun
+from pipelines.tracking import Run
+
+ARTIFACTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "plots")
+
+
+@dataclass(frozen=True)
+class Results:
+    """One evaluation per run, and the `summary` of them all, as in summary.json."""
+
+    runs: Sequence[StoredRun]
+    evaluations: Sequence[Evaluation]
+    summary: dict[str, Any]
+
+
+def evaluate_stored(runs: Sequence[StoredRun], *, curve: bool = True) -> Results:
+    evaluations = [
+        evaluate(
+            run.heldout,
+            run.settings.eval,
+            seed=run.settings.seed,
+            validation=run.validation,
+            class_groups=run.class_groups,
+            conflicts=run.conflicts,
+            curve=curve,
+        )
+        for run in runs
+    ]
+    summary = {"method": runs[0].method, **summarize(evaluations)}
+    summary["notices"] += dict.fromkeys(notice for run in runs for notice in run.notices)
+    summary["runs"] = [_run_summary(*pair) for pair in zip(runs, evaluations, strict=True)]
+    return Results(runs, evaluations, summary)
+
+
+def write_results(folder: Path, results: Results, *, report: bool = True) -> None:
+    """Write `ARTIFACTS`. summary.json comes last, so it marks a complete folder."""
+    write_parquet(folder / "splits.parquet", split_table(results))
+    by_class = [
+        {"alpha": level["alpha"], **row}
+        for level in levels(results.summary)
+        for row in level["by_class"]
+    ]
+    write_csv(folder / "classes.csv", list(by_class[0]), [row.values() for row in by_class])
+    if report:
+        from pipelines.report.evaluation import write_report
+
+        write_report(folder, results)
+    write_json(folder / "summary.json", results.summary)
+
+
+def split_table(results: Results) -> pa.Table:
+    """One row for each run, α and split."""
+    tables = []
+    for run, evaluation in zip(results.runs, results.evaluations, strict=True):
+        repeats, metrics = evaluation.settings.repeats, evaluation.metrics()
+        for at, alpha in enumerate(evaluation.settings.alphas):
+            columns = {
+                "run": [str(run.path)] * repeats,
+                "seed": [run.settings.seed] * repeats,
+                "alpha": [alpha] * repeats,
+                "split": np.arange(repeats),
+                "calibration_rows": evaluation.calibration_rows.sum(1),
+                "test_rows": evaluation.tally.by_size[at].sum((1, 2)),
+                **{name: values[at] for name, values in metrics.items()},
+            }
+            if evaluation.settings.calibration == "marginal":
+                columns["threshold"] = evaluation.thresholds[at, :, 0]
+            tables.append(pa.table(columns))
+    return pa.concat_tables(tables)
+
+
+def levels(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """The figures at each α, starting with `eval.alpha`."""
+    return [summary, *summary["extra_levels"]]
+
+
+def describe_protocol(summary: Mapping[str, Any]) -> str:
+    calibration = {"marginal": "marginal", "class": "per-class", "class_group": "per-class-group"}
+    runs = f"{len(summary['runs'])} runs × " if len(summary["runs"]) > 1 else ""
+    return (
+        f"{summary['variant']}, {calibration[summary['calibration']]} calibration; "
+        f"{runs}{summary['repeats']} splits into {summary['calibration_rows']:,} calibration and "
+        f"{summary['test_rows']:,} test rows"
+    )
+
+
+def describe_range(level: Mapping[str, Any], calibration: str) -> str:
+    """How far coverage can stray, in a sentence."""
+    law = level["coverage_range"]
+    low, high = law["future"]
+    if low == 1:
+        return f"There are too few calibration rows for α = {level['alpha']:g}: sets are full."
+    rows, unit = f"{law['calibration_rows']:,} rows", "rows"
+    if calibration != "marginal":
+        rows += f" of {law['stratum']} (the scarcest with a finite threshold)"
+        unit += f" per {calibration.replace('_', ' ')}"
+    text = (
+        f"Calibrating once on {rows} gives a long-run coverage between {low:.1%} and {high:.1%}, "
+        f"with probability {law['confidence']:.0%}."
+    )
+    if needs := [f"±{need['margin']:.1%} takes {need['rows']:,}" for need in law["tighter"]]:
+        text += f" To tighten that, in labelled {unit}: {'; '.join(needs)}."
+    return text
+
+
+def describe(summary: Mapping[str, Any]) -> str:
+    """The answer, for the terminal."""
+    names = [name for name in METRICS if name in summary]
+    rows = [["", *(f"α = {level['alpha']:g}" for level in levels(summary))]]
+    for name in names:
+        rows.append([METRICS[name], *(mean_and_std(name, level) for level in levels(summary))])
+    lines = [f"Method: {summary['method']}"] if summary["method"] else []
+    lines += [f"Score: {describe_protocol(summary)}", ""]
+    lines += ["  " + "".join(f"{cell:<21}" for cell in row).rstrip() for row in rows]
+    lines.append("")
+    if len(summary["runs"]) > 1:
+        size = summary["set_size"]
+        lines.append(
+            f"Set size varies by ± {size['std_between_seeds']:.2f} between seeds and "
+            f"± {size['std_between_splits']:.2f} between splits."
+        )
+    lines += [summary["guarantee"], describe_range(summary, summary["calibration"])]
+    return "\n".join([*lines, *(f"Notice: {notice}" for notice in summary["notices"])])
+
+
+def mean_and_std(name: str, level: Mapping[str, Any]) -> str:
+    return " ± ".join(format_metric(name, level[name][key]) for key in ("mean", "std"))
+
+
+def track_results(run: Run, folder: Path, summary: Mapping[str, Any]) -> None:
+    """Log the summary's figures, and the files that `write_results` left in `folder`."""
+    for at, level in enumerate(levels(summary)):
+        prefix = f"alpha_{level['alpha']:g}/" if at else ""
+        run.log_metrics(
+            {
+                prefix + (name if key == "mean" else f"{name}_{key}"): value
+                for name in METRICS
+                for key, value in level.get(name, {}).items()
+            }
+        )
+    for name in ARTIFACTS:
+        if (folder / name).exists():
+            run.log_artifact(folder / name)
+
+
+def _run_summary(run: StoredRun, evaluation: Evaluation) -> dict[str, Any]:
+    return {
+        "path": str(run.path),
+        "seed": run.settings.seed,
+        "temperature": evaluation.temperature,
+        "temperature_rows": evaluation.temperature_rows,
+        "part_rows": run.part_rows,
+        "train_seconds": run.history[-1]["train_seconds"] if run.history else None,
+        **{name: float(values[0].mean()) for name, values in evaluation.metrics().items()},
+    }

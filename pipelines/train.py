@@ -1,0 +1,150 @@
+"""Train one model, evaluate its prediction sets on held-out data, and save it for deployment.
+
+The same command with the same --out continues an interrupted run.
+"""
+
+import json
+import logging
+import shlex
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filelock import FileLock, Timeout
+
+from cpjdot.errors import DivergedError, InputError
+from cpjdot.settings import Settings
+from cpjdot.storage import read_json, write_json
+from pipelines import cli
+from pipelines.tracking import Run, Tracker
+
+if TYPE_CHECKING:
+    from cpjdot.data.samples import Task
+
+# Under `python -m`, __name__ is "__main__", which is outside the package's logger.
+logger = logging.getLogger("pipelines.train")
+
+CHECKPOINT, STARTED, SUMMARY = "checkpoint.safetensors", "started.json", "summary.json"
+OUTPUTS = (SUMMARY, CHECKPOINT, "settings.yaml", "predictions.parquet", "report.html", "model")
+# Data may move between launches. Its content is compared instead.
+FREE_TO_CHANGE = ("data.source", "data.target", "data.unlabeled", "data.root", "train.workers")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = cli.new_parser("pipelines.train", __doc__)
+    cli.add_data_flags(parser)
+    cli.add_output_flags(parser)
+    args = parser.parse_args(argv)
+    settings = cli.settings_from(args)
+    folder = cli.output_folder(args.out, "train")
+    tracker = Tracker(args.tracking_uri, folder)
+    identity = {key: value for key, value in settings.flat().items() if key not in FREE_TO_CHANGE}
+    _check_folder(folder, identity)
+
+    with _locked(folder), tracker:
+        from cpjdot.data.load import fingerprint
+        from pipelines.prepare import prepare_task
+        from pipelines.results import describe, track_results
+        from pipelines.runs import check_evaluable
+
+        task = prepare_task(settings)
+        check_evaluable(settings, task)
+        identity["the data's content"] = fingerprint(task)
+        _check_folder(folder, identity)
+        write_json(folder / STARTED, identity)
+        run = tracker.run(
+            f"train-{zlib.crc32(json.dumps(identity).encode()):08x}",
+            name=folder.name,
+            params=settings.flat(),
+            tags={"job": "train", "folder": str(folder)},
+        )
+        if (folder / SUMMARY).exists():
+            logger.info("The run in %s is already finished.", folder)
+        else:
+            _train(folder, settings, task, run)
+        summary = read_json(folder / SUMMARY)
+        print(describe(summary), flush=True)
+        for record in read_json(folder / "history.json")["history"]:
+            _log_record(run, record)
+        run.log_artifact(folder / "settings.yaml")
+        track_results(run, folder, summary)
+    print(f"\nReport: {folder / 'report.html'}\nModel:  {folder / 'model'}")
+    print(f"MLflow: {tracker.ui_command()}")
+
+
+def _train(folder: Path, settings: Settings, task: "Task", run: Run) -> None:
+    from pipelines.runs import perform_run, write_run
+
+    def on_report(record: dict[str, float]) -> None:
+        _log_record(run, record)
+        progress = f"Step {record['step']:,} of {settings.train.steps:,}"
+        if "validation/set_size" in record:
+            progress += (
+                f": validation set size {record['validation/set_size']:.2f}, "
+                f"accuracy {record['validation/accuracy']:.1%}"
+            )
+        logger.info("%s", progress)
+
+    checkpoint = folder / CHECKPOINT
+    logger.info(
+        "%s %s. If interrupted, run again with --out %s",
+        "Resuming" if checkpoint.exists() else "Training",
+        settings.method.name,
+        shlex.quote(str(folder)),
+    )
+    try:
+        result = perform_run(settings, task, checkpoint=checkpoint, on_report=on_report)
+    except DivergedError:
+        # It would only diverge again, and would bar a try with other settings in this folder.
+        checkpoint.unlink(missing_ok=True)
+        raise
+    write_run(folder, result, task)
+    checkpoint.unlink()
+
+
+def _log_record(run: Run, record: Mapping[str, float]) -> None:
+    run.log_metrics({k: v for k, v in record.items() if k != "step"}, step=int(record["step"]))
+
+
+def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
+    """Refuse a folder whose contents this run would overwrite, unless they are its own."""
+    taken = [name for name in OUTPUTS if (folder / name).exists()]
+    if not taken:
+        return
+    if not (folder / STARTED).exists():
+        raise InputError(f"{folder} already holds {taken[0]} of another job. Choose another --out.")
+    started = read_json(folder / STARTED)
+    changed = [key for key, value in identity.items() if started.get(key, value) != value]
+    if changed:
+        remedy = "Choose another --out, or undo the change."
+        if SUMMARY in taken and all(key.startswith("eval.") for key in changed):
+            command = shlex.join(["python", "-m", "pipelines.evaluate", str(folder)])
+            remedy = f"To evaluate it differently, give the eval settings to: {command}"
+        raise InputError(f"{folder} holds a run that differs in {', '.join(changed)}. {remedy}")
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep a second process out. A new folder in which nothing was written is removed again."""
+    new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    lock_file = folder / ".lock"
+    try:
+        held = FileLock(lock_file).acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"Another process is writing to {folder}. Wait for it, or choose another --out."
+        ) from None
+    try:
+        with held:
+            yield
+    finally:
+        if new and all(path == lock_file for path in folder.iterdir()):
+            lock_file.unlink(missing_ok=True)
+            folder.rmdir()
+
+
+if __name__ == "__main__":
+    cli.run_command(main)

@@ -1,31 +1,75 @@
-"""Any input as a `Domain`."""
+"""Any input as a `Domain`: this module decides which reader a path needs."""
 
+import os
 from pathlib import Path
 
-import numpy as np
-
 from cpjdot.data.digits import read_digits, read_mnist
-from cpjdot.data.domain import Domain, texts
+from cpjdot.data.domain import Domain, blanks, texts
+from cpjdot.data.folders import is_image, list_files, read_folder, relative_ids
+from cpjdot.data.npz import read_npz
+from cpjdot.data.sample_tables import read_sample_table
+from cpjdot.data.skin import read_skin_folder, read_skin_table
+from cpjdot.data.ssda_lists import is_list, read_list
 from cpjdot.data.tables import read_table
-from cpjdot.settings.data import DataSettings
-
-BUILT_IN = {"mnist": read_mnist, "digits": read_digits}
+from cpjdot.errors import InputError
+from cpjdot.paths import locate
+from cpjdot.settings.data import BUILT_IN, DataSettings
 
 
 def read_samples(path: str | Path, data: DataSettings | None = None) -> Domain:
-    if str(path) in BUILT_IN:
-        return BUILT_IN[str(path)]()
-    table = read_table(path)
-    named = {key: table.find(key) for key in ("id", "label", "group", "split")}
-    text = {key: table.text(column) for key, column in named.items() if column}
-    plain = [column for column in table.columns if column not in named.values()]
-    listed = table.find("features")
-    return Domain(
-        str(path),
-        text.get("id", texts(map(str, table.rows))),
-        text.get("label", np.full(len(table), None)),
-        text.get("group"),
-        text.get("split"),
-        features=table.vectors(listed) if listed else table.numbers(plain),
-        feature_names=None if listed else tuple(plain),
-    )
+    """The samples of a folder, image, list, table, `.npz` file or built-in set, in their order.
+
+    A relative path starts from `data.root` if that is set. Images are found, but not opened.
+    """
+    data = data or DataSettings()
+    if str(path) in BUILT_IN and (isinstance(path, str) or not path.exists()):
+        return _read_built_in(str(path))
+    path = locate_input(path, data)
+    if path.is_dir():
+        files = list_files(path)
+        return read_skin_folder(path, files) or read_folder(path, files)
+    if not path.is_file():
+        return _read_site(path, data)
+    if is_image(path):
+        ids = relative_ids([path], path.parent)
+        return Domain(str(path), ids, blanks(1), paths=texts([str(path)]))
+    if path.suffix.lower() in (".npz", ".npy"):
+        return _read_arrays(path)
+    if path.suffix.lower() in (".txt", ".lst", ".list") and is_list(path, data.encoding):
+        return read_list(path, data)
+    table = read_table(path, data.encoding)
+    return read_skin_table(table, data.root) or read_sample_table(table, data)
+
+
+def locate_input(path: str | Path, data: DataSettings) -> Path:
+    """The absolute path of an input. It is under `data.root`, unless it only exists from here."""
+    nearby = locate(str(path))
+    rooted = locate(str(path), locate(data.root)) if data.root else nearby
+    return nearby if os.path.lexists(nearby) and not os.path.lexists(rooted) else rooted
+
+
+def _read_built_in(name: str) -> Domain:
+    domain = read_mnist() if name == "mnist" else read_digits()
+    if Path(name).exists():
+        return domain.noting(f"{name} means the built-in digits. For your own, write ./{name}.")
+    return domain
+
+
+def _read_arrays(path: Path) -> Domain:
+    if path.suffix.lower() == ".npy":
+        raise InputError(
+            f"{path} holds a single array. Save it as np.savez(path, features=..., labels=...)."
+        )
+    return read_npz(path)
+
+
+def _read_site(path: Path, data: DataSettings) -> Domain:
+    """`HAM10000/rosendahl` is no folder, but the images that one site gave to that download."""
+    folder = path.parent
+    is_download = folder.is_dir() and any(folder.glob("[Hh][Aa][Mm]10000_metadata*"))
+    if is_download and (site := read_skin_folder(folder, list_files(folder), path.name)):
+        return site
+    remedy = "Check the path and data.root"
+    if not data.root:
+        remedy = "Check the path, or name the folder that holds it with --set data.root=FOLDER"
+    raise InputError(f"{path} does not exist. {remedy}.")

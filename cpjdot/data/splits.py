@@ -6,59 +6,135 @@ is therefore irrelevant, and so is the version of any random generator.
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from cpjdot.data.domain import Domain
+from cpjdot.data.domain import Domain, blanks, split_name
+from cpjdot.data.names import counted, listing, natural_order
+from cpjdot.data.samples import Part
+from cpjdot.errors import InputError
 from cpjdot.seeds import derive_seed
 from cpjdot.settings.data import DataSettings
 
+PARTS: tuple[Part, ...] = ("labeled", "unlabeled", "validation", "heldout")
+# The held-out part is halved into calibration and test rows.
+FEWEST_GROUPS = {"validation": 1, "heldout": 2}
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True)
+class Split:
+    """The target's rows in each of the `PARTS`, in ascending order."""
+
+    rows: dict[str, list[int]]
+    notices: tuple[str, ...]
+
+
+@dataclass(eq=False)
 class Group:
-    """Rows that stay together. `labels` belong to `rows`; `blank_rows` have none."""
+    """Rows that stay together. `part` is where a split column puts them, if it does."""
 
     name: str
-    rows: list[int]
-    labels: list[str]
-    blank_rows: list[int]
+    labels: dict[int, str] = field(default_factory=dict)
+    rows_without_label: list[int] = field(default_factory=list)
+    part: str | None = None
 
 
-def split_rows(
-    target: Domain, data: DataSettings, *, split_seed: int, heldout_seed: int
-) -> dict[str, list[int]]:
+def split_target(target: Domain, data: DataSettings, *, seed: int) -> Split:
+    """Keep the parts that the target names, and draw the others from its remaining rows."""
     groups = _groups(target)
-    pool = [group for group in groups if not group.rows]
-    free = [group for group in groups if group.rows]
-    sizes = Counter(label for group in free for label in group.labels)
-    rest = sum(max(size - data.shots, 0) for size in sizes.values())
-    total = data.heldout_fraction + data.validation_fraction if pool else 1
-    queue = _queue(free, heldout_seed, "heldout")
-    reserve, _ = _take_shots(queue[::-1], data.shots)
-    heldout = _take_front(_without(queue, reserve), round(rest * data.heldout_fraction / total))
-    free = _without(free, heldout)
-    labeled, shots = _take_shots(_queue(free, split_seed, "labeled"), data.shots)
-    free = _queue(_without(free, labeled), split_seed, "validation")
-    validation = free if pool else _take_front(free, round(rest * data.validation_fraction))
-    pool += _without(free, validation)
-    return {
-        "labeled": shots,
-        "unlabeled": [row for group in pool for row in group.rows + group.blank_rows],
-        "validation": [row for group in validation for row in group.rows],
-        "heldout": [row for group in heldout for row in group.rows],
-    }
+    named = {part: [group for group in groups if group.part == part] for part in PARTS}
+    free = [group for group in groups if group.part is None]
+    has_pool = bool(named["unlabeled"]) or target.transductive
+    parts = named | _draw(free, [part for part in PARTS if not named[part]], data, seed, has_pool)
+    hidden = _without(free, [group for members in parts.values() for group in members])
+    parts["unlabeled"] = parts["unlabeled"] + hidden
+    _require_rows(target, parts, data)
+
+    rows = {part: [row for group in parts[part] for row in group.labels] for part in PARTS}
+    rows["unlabeled"] += [row for group in parts["unlabeled"] for row in group.rows_without_label]
+    notices = []
+    if not named["labeled"]:
+        rows["labeled"] = _take_shots(parts["labeled"], data.shots)[1]
+        notices += _shortages(target, rows["labeled"], data.shots)
+    if left_out := len(target) - sum(map(len, rows.values())):
+        notices.append(
+            f"Left out {counted(left_out, 'target sample')} whose group is taken: they exceed "
+            "the shots, or have no label in a labelled part. No group is split between parts."
+        )
+    if target.transductive:
+        rows["unlabeled"] += rows["validation"] + rows["heldout"]
+    else:
+        notices += _protocol(named, rows, sum(len(group.labels) for group in hidden))
+    return Split({part: sorted(rows[part]) for part in PARTS}, tuple(notices))
 
 
 def _groups(target: Domain) -> list[Group]:
     groups: dict[str, Group] = {}
-    names = target.ids if target.groups is None else target.groups
-    for row, (name, label) in enumerate(zip(names, target.labels, strict=True)):
-        group = groups.setdefault(name, Group(name, [], [], []))
+    names = blanks(len(target)) if target.groups is None else target.groups
+    splits = blanks(len(target)) if target.splits is None else target.splits
+    for row, (name, label, written) in enumerate(zip(names, target.labels, splits, strict=True)):
+        key = f"id {target.ids[row]}" if name is None else f"group {name}"
+        group = groups.setdefault(key, Group(key))
         if label is None:
-            group.blank_rows.append(row)
+            group.rows_without_label.append(row)
         else:
-            group.rows.append(row)
-            group.labels.append(label)
+            group.labels[row] = label
+        if written is not None:
+            _assign(group, _part(target, row, written), target.name)
+    for group in groups.values():
+        if group.part in (None, "train"):
+            group.part = None if group.labels else "unlabeled"
     return list(groups.values())
+
+
+def _part(target: Domain, row: int, written: str) -> str:
+    place = f"{target.name}: the sample {target.ids[row]} has the split '{written}'"
+    if (part := split_name(written)) is None:
+        raise InputError(f"{place}. Write one of {', '.join(PARTS)}, or leave it empty.")
+    if target.labels[row] is None and part not in ("unlabeled", "train"):
+        raise InputError(f"{place}, but no label. Give it one, or make its split unlabeled.")
+    return part
+
+
+def _assign(group: Group, part: str, origin: str) -> None:
+    if group.part not in (None, part):
+        raise InputError(
+            f"{origin} puts {group.name} in both {group.part} and {part}. Give all of its rows "
+            "one split, or remove the split column."
+        )
+    group.part = part
+
+
+def _draw(
+    free: list[Group], wanted: list[str], data: DataSettings, seed: int, has_pool: bool
+) -> dict[str, list[Group]]:
+    """Draw the `wanted` parts. Without a pool to fill, they take every label there is."""
+    split_seed = seed if data.split_seed is None else data.split_seed
+    heldout_seed = split_seed if data.heldout_seed is None else data.heldout_seed
+    shots = data.shots if "labeled" in wanted else 0
+    sizes = Counter(label for group in free for label in group.labels.values())
+    rest = sum(max(size - shots, 0) for size in sizes.values())
+    shares = {"validation": data.validation_fraction, "heldout": data.heldout_fraction}
+    shares = {part: share for part, share in shares.items() if part in wanted}
+    total = sum(shares.values()) if has_pool else 1
+
+    parts = {}
+    if "heldout" in shares:
+        # Held-out rows come first, so that no other seed moves them. Only enough groups to supply
+        # the shots are kept back, from the far end of the queue.
+        queue = _queue(free, heldout_seed, "heldout")
+        queue = _without(queue, _take_shots(queue[::-1], shots)[0])
+        if "validation" in shares:
+            queue = queue[: -FEWEST_GROUPS["validation"]]
+        parts["heldout"] = _take_front(queue, rest * shares["heldout"] / total, "heldout")
+        free = _without(free, parts["heldout"])
+    if shots:
+        parts["labeled"] = _take_shots(_queue(free, split_seed, "labeled"), shots)[0]
+        free = _without(free, parts["labeled"])
+    if "validation" in shares:
+        queue = _queue(free, split_seed, "validation")
+        size = rest * shares["validation"]
+        parts["validation"] = queue if has_pool else _take_front(queue, size, "validation")
+    return parts
 
 
 def _queue(groups: Sequence[Group], seed: int, purpose: str) -> list[Group]:
@@ -70,25 +146,83 @@ def _without(groups: Sequence[Group], taken: Sequence[Group]) -> list[Group]:
     return [group for group in groups if group not in gone]
 
 
-def _take_front(queue: Sequence[Group], rows: int) -> list[Group]:
-    taken = []
-    for group in queue:
-        if rows <= 0:
-            break
-        taken.append(group)
-        rows -= len(group.rows)
-    return taken
+def _take_front(queue: Sequence[Group], rows: float, part: str) -> list[Group]:
+    """The start of the queue that comes nearest to this many rows."""
+    for at, group in enumerate(queue):
+        if rows < len(group.labels) / 2 and at >= FEWEST_GROUPS[part]:
+            return list(queue[:at])
+        rows -= len(group.labels)
+    return list(queue)
 
 
 def _take_shots(queue: Sequence[Group], shots: int) -> tuple[list[Group], list[int]]:
-    missing = Counter({label: shots for group in queue for label in group.labels})
-    taken, rows = [], []
-    for group in queue:
-        before = len(rows)
-        for row, label in zip(group.rows, group.labels, strict=True):
-            if missing[label]:
-                missing[label] -= 1
-                rows.append(row)
-        if len(rows) > before:
-            taken.append(group)
-    return taken, rows
+    """Groups, and among their rows `shots` of each class, or all that the class has.
+
+    Groups that fit whole come first. One that is needed in part gives up its other rows.
+    """
+    missing = Counter({label: shots for group in queue for label in group.labels.values()})
+    taken: dict[Group, list[int]] = {}
+    for whole_only in (True, False):
+        for group in queue:
+            if group in taken or not any(missing[label] for label in group.labels.values()):
+                continue
+            offered = Counter(group.labels.values())
+            if whole_only and any(count > missing[label] for label, count in offered.items()):
+                continue
+            taken[group] = []
+            for row, label in group.labels.items():
+                if missing[label]:
+                    missing[label] -= 1
+                    taken[group].append(row)
+    return list(taken), [row for rows in taken.values() for row in rows]
+
+
+def _require_rows(target: Domain, parts: dict[str, list[Group]], data: DataSettings) -> None:
+    for part, fewest in FEWEST_GROUPS.items():
+        if len(parts[part]) < fewest:
+            unit = "sample" if target.groups is None else "group"
+            sizes = ", ".join(f"{len(parts[name])} {name}" for name in PARTS)
+            remedy = f"Label more samples, or lower data.shots from {data.shots}"
+            if target.splits is not None:
+                remedy = f"Give more rows the split {part}, or leave their split empty"
+            raise InputError(
+                f"The {part} part needs at least {counted(fewest, unit)}, and the {unit}s of "
+                f"{target.name} divide into {sizes}. {remedy}."
+            )
+
+
+def _shortages(target: Domain, rows: list[int], shots: int) -> list[str]:
+    """Notices for classes that cannot fill their shots, or do nothing else."""
+    taken = Counter(target.labels[rows])
+    available = Counter(target.labels[target.has_label])
+    classes = sorted(available, key=natural_order)
+    notices = []
+    if short := [f"{name} ({taken[name]})" for name in classes if taken[name] < shots]:
+        notices.append(
+            f"These classes have too few samples for {counted(shots, 'shot')}, and train on those "
+            f"there are: {listing(short)}."
+        )
+    if spent := [name for name in classes if taken[name] == available[name]]:
+        notices.append(
+            f"Every sample of {listing(spent)} is a shot, so coverage is not measured there."
+        )
+    return notices
+
+
+def _protocol(named: dict[str, list[Group]], rows: dict[str, list[int]], hidden: int) -> list[str]:
+    """Notices for the ways in which the input, not the settings, shaped the split."""
+    notices = []
+    if fixed := [part for part in PARTS if named[part] and part != "unlabeled"]:
+        unused = " data.shots does not apply." if "labeled" in fixed else ""
+        notices.append(f"The target itself sets these parts: {', '.join(fixed)}.{unused}")
+    if named["unlabeled"] and hidden:
+        notices.append(
+            f"No part is left for {counted(hidden, 'labelled sample')}, which join the pool "
+            "without their labels. To use the labels, raise data.shots or give those rows a split."
+        )
+    elif named["unlabeled"] and not fixed:
+        notices.append(
+            f"The target brings {counted(len(rows['unlabeled']), 'unlabelled sample')}. They are "
+            "the whole pool, and no label is hidden."
+        )
+    return notices

@@ -2,21 +2,28 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import DTypeLike, NDArray
 
+from cpjdot.data.delimited import CHUNK_CELLS, read_delimited, trimmed
+from cpjdot.data.names import counted, listing, name_key
+from cpjdot.data.numbers import MARKS, Mark, decimal_mark, parse_numbers
 from cpjdot.errors import InputError
+from cpjdot.storage import check_version, damaged
+from cpjdot.text_files import detect_encoding
 
+header_key = name_key
 
-def header_key(name: str) -> str:
-    """A header without its letter case and spacing: `Lesion ID` gives `lesion_id`."""
-    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
+# What pandas, R and spreadsheets call a column that only numbers or names the rows.
+_INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|__index_level_\d+__|level_0|index|\.\.\.\d+|#", re.I)
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,16 @@ class Table:
 
     def find(self, *keys: str) -> str | None:
         """The column for the first of `keys` that the table has, in any case and spacing."""
-        columns = {header_key(column): column for column in self.columns}
-        return next((columns[key] for key in keys if key in columns), None)
+        for key in keys:
+            matches = self._columns_by_key.get(name_key(key), [])
+            if len(matches) > 1:
+                raise InputError(
+                    f"{self.path} has the columns {listing(matches)}, and any of them could be "
+                    f"the {key}. Rename or remove all but one."
+                )
+            if matches:
+                return matches[0]
+        return None
 
     def where(self, row: int, column: str) -> str:
         """The place of a cell, for a message. `row` counts from 0."""
@@ -49,25 +64,168 @@ class Table:
 
     def text(self, column: str) -> NDArray[np.object_]:
         """A column as trimmed text, with None for blank cells."""
-        values = self.cells[column].cast(pa.string()).to_pylist()
-        return np.array([(value or "").strip() or None for value in values], dtype=object)
+        cells = self.cells[column]
+        if pa.types.is_floating(cells.type):
+            cells = pc.if_else(pc.is_nan(cells.cast(pa.float64())), None, cells)
+        try:
+            return trimmed(cells.cast(pa.string())).to_numpy()
+        except pa.ArrowException:
+            raise InputError(
+                f"{self.path}, column '{column}' holds {cells.type}. Give one name in each cell."
+            ) from None
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether any cell of the column holds a number."""
+        return any(self._floats(column, mark).null_count < len(self) for mark in MARKS)
+
+    def floats(self, column: str) -> NDArray[np.float64]:
+        """A column's numbers, with NaN for each cell that does not plainly hold one."""
+        return self._floats(column, ".").to_numpy()
 
     def numbers(self, columns: Sequence[str], dtype: DTypeLike = np.float32) -> NDArray:
         """The matrix [rows, columns]. Blanks, text, NaN and infinities are refused by place."""
-        return np.stack([self.cells[c].to_numpy().astype(dtype) for c in columns], axis=1)
+        mark = decimal_mark(self.cells[name] for name in columns if self._is_text(name))
+        matrix = np.empty((len(self), len(columns)), dtype)
+        with np.errstate(over="ignore"):
+            for at, column in enumerate(columns):
+                matrix[:, at] = self._floats(column, mark).to_numpy()
+        finite = np.isfinite(matrix)
+        if not finite.all():
+            row, at = np.unravel_index(finite.argmin(), finite.shape)
+            others = finite.size - finite.sum() - 1
+            more = f" {counted(others, 'other cell')} cannot be used either." if others else ""
+            raise InputError(self._complaint(int(row), columns[at], mark) + more)
+        return matrix
 
     def vectors(self, column: str) -> NDArray[np.float32]:
         """The matrix [rows, width] of a column that holds a list of numbers in each cell."""
-        values = self.cells[column].combine_chunks().flatten().to_numpy()
-        return values.astype(np.float32).reshape(len(self), -1)
+        lists = self.cells[column]
+        if self._is_text(column):
+            bare = pc.utf8_trim(lists, "[](){} \n")
+            lists = pc.split_pattern_regex(bare, r"\s*[,;]\s*|\s+")
+        elif not pa.types.is_nested(lists.type) or pa.types.is_struct(lists.type):
+            raise InputError(
+                f"{self.path}, column '{column}' holds no lists. Give a list of numbers in each "
+                "cell, or rename the column."
+            )
+        widths = pc.fill_null(pc.list_value_length(lists), 0).to_numpy()
+        width = max(int(np.bincount(widths).argmax()), 1)
+        if len(uneven := np.flatnonzero(widths != width)):
+            raise InputError(
+                f"{self.where(uneven[0], column)} has {counted(widths[uneven[0]], 'number')} "
+                f"instead of {width}. Give every row the same number of features."
+            )
+        step = CHUNK_CELLS // width + 1
+        matrix = np.empty((len(self), width), np.float32)
+        for block in (slice(start, start + step) for start in range(0, len(self), step)):
+            values = pa.table({column: pc.list_flatten(lists[block])})
+            one_per_row = Table(self.path, values, self.rows[block].repeat(width))
+            matrix[block] = one_per_row.numbers([column]).reshape(-1, width)
+        return matrix
+
+    def noting(self, notice: str) -> Self:
+        return replace(self, notices=(*self.notices, notice))
+
+    @cached_property
+    def _columns_by_key(self) -> dict[str, list[str]]:
+        by_key: dict[str, list[str]] = {}
+        for column in self.columns:
+            by_key.setdefault(name_key(column), []).append(column)
+        return by_key
+
+    def _is_text(self, column: str) -> bool:
+        return self.cells[column].type in (pa.string(), pa.large_string())
+
+    def _floats(self, column: str, mark: Mark | None) -> pa.ChunkedArray:
+        cells = self.cells[column]
+        if self._is_text(column):
+            return parse_numbers(cells, mark)
+        kinds = (
+            pa.types.is_integer,
+            pa.types.is_floating,
+            pa.types.is_decimal,
+            pa.types.is_boolean,
+        )
+        if any(is_kind(cells.type) for is_kind in kinds):
+            return cells.cast(pa.float64(), safe=False)
+        return pa.chunked_array([pa.nulls(len(cells), pa.float64())])
+
+    def _complaint(self, row: int, column: str, mark: Mark | None) -> str:
+        place, cell = self.where(row, column), self.cells[column][row].as_py()
+        if cell is None:
+            return f"{place} is blank. Fill in a number, or remove the row."
+        if mark is None and self._floats(column, ".")[row].is_valid:
+            return (
+                f"{place} holds {cell}, where the mark could part decimals or thousands. Write "
+                "all numbers with a decimal point and no thousands separator."
+            )
+        return f"{place} holds {str(cell)[:40]!r}. Give a finite number, or remove the row."
 
 
-def read_table(path: str | Path) -> Table:
+def read_table(path: str | Path, encoding: str | None = None) -> Table:
+    """Read Parquet or delimited text, whatever the suffix. `encoding` is for legacy code pages."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} is not a file. Check the path.")
-    if path.suffix.lower() == ".parquet":
-        cells = pq.ParquetFile(path).read()
-        return Table(path, cells, np.arange(len(cells)) + 1)
-    cells = pyarrow.csv.read_csv(path)
-    return Table(path, cells, np.arange(len(cells)) + 2)
+    if _is_parquet(path):
+        table = _read_parquet(path)
+    else:
+        encoding, notices = detect_encoding(path, encoding)
+        table = Table(path, *read_delimited(path, encoding), notices)
+    if not len(table):
+        raise InputError(f"{path} has a header and no rows. Add some, or check the path.")
+    table = _without_index(table)
+    if len(set(table.columns)) < len(table.columns):
+        repeated = next(name for name in table.columns if table.columns.count(name) > 1)
+        raise InputError(f"{path} has several columns named '{repeated}'. Rename them.")
+    return table
+
+
+def _is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return path.suffix.lower() in (".parquet", ".pq") or file.read(5) == b"PAR1\x15"
+
+
+def _read_parquet(path: Path) -> Table:
+    try:
+        with pq.ParquetFile(path) as file:
+            cells = file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(path, f"it is not a whole Parquet file: {error}".strip()) from None
+    version = (cells.schema.metadata or {}).get(b"format_version", b"")
+    if version.isdigit():
+        check_version(path, int(version))
+    columns = [
+        column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        for column in cells.columns
+    ]
+    cells = pa.table(columns, names=[name.strip() for name in cells.column_names])
+    rows = np.arange(1, len(cells) + 1)
+    if columns and all(column.null_count for column in columns):
+        filled = np.any([column.is_valid().to_numpy() for column in columns], axis=0)
+        cells, rows = cells.filter(filled), rows[filled]
+    return Table(path, cells, rows)
+
+
+def _without_index(table: Table) -> Table:
+    """Drop columns with no name of their own. One that names the rows serves as a missing `id`."""
+    names = table.columns
+    kept = {}
+    for at, (name, cells) in enumerate(zip(names, table.cells.columns, strict=True)):
+        if not _INDEX.fullmatch(name):
+            kept[at] = name
+        elif cells.null_count < len(table):
+            alone = replace(table, cells=pa.table({"id": cells}))
+            has_id = table.find("id") or "id" in kept.values()
+            if not has_id and _names_rows(alone):
+                kept[at] = "id"
+            else:
+                title = f"the index column '{name}'" if name else f"the unnamed column {at + 1}"
+                table = table.noting(f"{table.path}: {title} is left out.")
+    return replace(table, cells=table.cells.select(list(kept)).rename_columns(list(kept.values())))
+
+
+def _names_rows(table: Table) -> bool:
+    cells = table.cells["id"]
+    distinct = not cells.null_count and pc.count_distinct(cells).as_py() == len(table)
+    return distinct and not table.is_numeric("id")

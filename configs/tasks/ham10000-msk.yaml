@@ -1,0 +1,4 @@
+# HAM10000 to the ISIC archive's MSK collection, with the published CP-JDOT settings.
+extends: ham10000-ph2
+data:
+  target: MSK

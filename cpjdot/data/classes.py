@@ -1,0 +1,177 @@
+"""Matching classes by name, and which classes conflict."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjdot.data.diagnoses import CLASS_GROUPS
+from cpjdot.data.domain import Domain, Domains, texts
+from cpjdot.data.names import counted, listing, name_key, natural_order, tally
+from cpjdot.errors import InputError
+from cpjdot.settings.data import DataSettings
+
+# Ways to write a missing label. Each could also be a class, so the source decides.
+MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "_", "-1"}
+
+HOW_TO_LABEL = "Give it a column named label, or a folder for each class"
+
+
+def match_names(names: Iterable[str], classes: Sequence[str]) -> dict[str, str]:
+    """Each name's class: the same name, or else the only one that differs in case or spacing."""
+    by_key: dict[str, list[str]] = {}
+    for name in classes:
+        by_key.setdefault(name_key(name), []).append(name)
+    matches = {}
+    for name in set(names):
+        alike = by_key.get(name_key(name), [])
+        same = [other for other in alike if _composed(other) == _composed(name)]
+        if len(same or alike) == 1:
+            matches[name] = (same or alike)[0]
+    return matches
+
+
+def match_classes(source: Domain, target: Domain) -> Domains:
+    """The source names the classes. Samples that cannot be given one are counted and left out."""
+    source = _labelled_source(source)
+    classes = tuple(sorted(set(source.labels), key=natural_order))
+    if len(classes) < 2:
+        raise InputError(
+            f"The source {source.name} has only the class {classes[0]}, and needs two or more. "
+            f"{HOW_TO_LABEL}."
+        )
+    return Domains(classes, source.noting(*_doubts(source, classes)), _relabelled(target, classes))
+
+
+def class_structure(
+    classes: Sequence[str], data: DataSettings
+) -> tuple[dict[str, list[str]], NDArray[np.bool_] | None]:
+    """The groups of classes, and the symmetric matrix of conflicts, or None if there are none.
+
+    Classes conflict if they lie in different groups or are paired in `data.conflicts`. With
+    neither setting, HAM10000's classes are grouped as benign and malignant.
+    """
+    if data.class_groups is None and data.conflicts is None:
+        groups = _skin_groups(classes)
+    else:
+        groups = _checked_groups(data.class_groups or {}, classes)
+    pairs = [_known(pair, classes, "data.conflicts") for pair in data.conflicts or ()]
+    for first, second in pairs:
+        if first == second:
+            raise InputError(f"data.conflicts pairs {first} with itself. Name two classes.")
+    for one, other in product(groups, groups):
+        if one != other:
+            pairs += map(list, product(groups[one], groups[other]))
+    if not pairs:
+        return groups, None
+    index = {name: at for at, name in enumerate(classes)}
+    conflicts = np.zeros((len(classes), len(classes)), dtype=bool)
+    conflicts[[index[first] for first, _ in pairs], [index[second] for _, second in pairs]] = True
+    return groups, conflicts | conflicts.T
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
+def _labelled_source(source: Domain) -> Domain:
+    labelled = source.has_label
+    if not labelled.any():
+        raise InputError(_no_labels("source", source))
+    if not labelled.all():
+        source = source.take(labelled).noting(
+            f"{source.name}: left out {counted((~labelled).sum(), 'source sample')} without a "
+            f"label: {listing(source.ids[~labelled])}."
+        )
+    if source.splits is not None:
+        source = source.noting(f"{source.name}: the source is not split, so all of it is used.")
+    return replace(source, labels=texts(map(_composed, source.labels)), splits=None)
+
+
+def _no_labels(role: str, domain: Domain) -> str:
+    return " ".join([f"The {role} {domain.name} has no labels. {HOW_TO_LABEL}.", *domain.notices])
+
+
+def _doubts(source: Domain, classes: Sequence[str]) -> list[str]:
+    keys = [name_key(name) for name in classes]
+    notices = []
+    if len(set(keys)) < len(keys):
+        alike = (name for name, key in zip(classes, keys, strict=True) if keys.count(key) > 1)
+        notices.append(
+            f"{source.name}: these classes differ only in case or spacing, and are kept apart: "
+            f"{listing(alike)}. If they are the same, spell them the same."
+        )
+    if missing := [name for name, key in zip(classes, keys, strict=True) if key in MISSING]:
+        notices.append(
+            f"{source.name}: {listing(missing)} is taken for a class. If it marks a missing label, "
+            "leave those cells empty."
+        )
+    return notices
+
+
+def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:
+    given = target.labels[target.has_label]
+    if not len(given):
+        raise InputError(_no_labels("target", target) + " Calibration needs labelled samples.")
+    matches = match_names(given, classes)
+    if not matches:
+        raise InputError(
+            f"The target {target.name} has none of the source's classes. It has {tally(given)}, "
+            f"and the source has {listing(classes)}. Classes match by name: rename them, or check "
+            "the paths."
+        )
+    unmatched = set(given) - matches.keys()
+    missing = {name for name in unmatched if name_key(name) in MISSING}
+    unknown = unmatched - missing
+    notices = []
+    if respelt := sorted(f"{name} as {own}" for name, own in matches.items() if name != own):
+        notices.append(f"{target.name}: read the labels {listing(respelt)}.")
+    if missing:
+        notices.append(f"{target.name}: read {listing(sorted(missing))} as no label.")
+    if unknown:
+        notices.append(
+            f"{target.name}: left out the samples of classes that the source lacks: "
+            f"{tally(name for name in given if name in unknown)}. No set will hold those classes, "
+            "and coverage does not count them."
+        )
+    found = set(matches.values())
+    if absent := [name for name in classes if name not in found]:
+        notices.append(f"{target.name} has no labelled samples of {listing(absent)}.")
+    labels = texts(matches.get(name) for name in target.labels)
+    kept = np.array([name not in unknown for name in target.labels])
+    return replace(target, labels=labels).take(kept).noting(*notices)
+
+
+def _skin_groups(classes: Sequence[str]) -> dict[str, list[str]]:
+    groups = {
+        group: [name for name in classes if name_key(name) in members]
+        for group, members in CLASS_GROUPS.items()
+    }
+    is_skin = sum(map(len, groups.values())) == len(classes) and all(groups.values())
+    return groups if is_skin else {}
+
+
+def _checked_groups(given: dict[str, list[str]], classes: Sequence[str]) -> dict[str, list[str]]:
+    groups = {name: _known(group, classes, "data.class_groups") for name, group in given.items()}
+    homes: dict[str, str] = {}
+    for group, members in groups.items():
+        for name in members:
+            if homes.setdefault(name, group) != group:
+                raise InputError(
+                    f"data.class_groups puts {name} in both {homes[name]} and {group}. Keep one, "
+                    "or list pairs of classes in data.conflicts."
+                )
+    return groups
+
+
+def _known(names: Sequence[str], classes: Sequence[str], setting: str) -> list[str]:
+    matches = match_names(names, classes)
+    if unknown := [name for name in names if name not in matches]:
+        raise InputError(
+            f"{setting} names {listing(unknown)}, which the data has no class for. "
+            f"Choose from {listing(classes)}."
+        )
+    return [matches[name] for name in names]

@@ -12,15 +12,7 @@ from cpjdot.transport.problem import Coupling, Weights
 ITERATION_LIMIT = 10_000
 
 
-def solve_with_pot(
-    cost: Tensor,
-    a: Tensor,
-    b: Tensor,
-    weights: Weights,
-    *,
-    method: str = "sinkhorn_translation_invariant",
-    tolerance: float = 1e-6,
-) -> Coupling:
+def solve_with_pot(cost: Tensor, a: Tensor, b: Tensor, weights: Weights) -> Coupling:
     """POT only warns when it breaks down, and returns an earlier iterate. Here the plan is NaN."""
     costs, source, target = (given.cpu().double().numpy() for given in (cost, a, b))
     # POT cannot leave a row or a column empty, so it is not shown those.
@@ -38,10 +30,10 @@ def solve_with_pot(
                 costs[used] - least_cost,  # changes only the mass, and puts off underflow
                 weights.entropy,
                 weights.penalty,
-                method=method,
+                method="sinkhorn_translation_invariant",
                 reg_type="kl",
                 numItermax=ITERATION_LIMIT,
-                stopThr=tolerance,
+                stopThr=1e-6,
                 log=True,
             )
         plan *= np.exp(-least_cost / (2 * weights.penalty + weights.entropy))

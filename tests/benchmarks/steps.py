@@ -1,0 +1,131 @@
+"""Whole training steps: drawing the batch, forward, transport, backward and update."""
+
+import tempfile
+from collections import deque
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import torch
+import torchvision
+from PIL import Image
+from torch.nn import functional as F
+
+from cpjdot.data.feed import Draw
+from cpjdot.training import prepare, run_steps
+from cpjdot.transport import pot
+from cpjdot.transport.problem import Coupling
+from tests.benchmarks.measure import METHODS, faster, overhead, race, task_of
+from tests.benchmarks.solver import Problem, fastest_pot
+from tests.synthetic import blob_task
+
+# Taking turns at every step would leave each contender to start from cold caches.
+STEPS_PER_TURN = 10
+
+
+def feature_step_rows(bench, device="cpu"):
+    task, device = task_of(bench), torch.device(device)
+    for method in METHODS:
+        settings = bench.settings(method)
+        steps, size = settings.train.steps, settings.train.batch_size
+        rows = sum(map(len, _inputs_of_step(settings, task, device, steps - 1)))
+        equal_rows = {
+            "source": Draw("source", size, balanced=True),
+            "labeled": Draw("labeled", rows - size),
+        }
+        peer = fastest_pot(bench, method, size)
+        contenders = {
+            "ours": partial(_run, settings, task, device),
+            "pot": partial(_run, settings.override({"method.solver": "pot"}), task, device),
+            "st": partial(_run, bench.settings("st"), task, device, draws=equal_rows),
+        }
+        with patch.object(pot, "solve_with_pot", partial(_solved_by, peer)):
+            times = race(contenders, bench.size(3, 1))
+        ours, by_pot, st = (seconds / steps for seconds in times.values())
+        work = f"A `{method}` step on {bench.data_name} features, {device.type}"
+        yield faster(work, ours, f"solved by {peer}", by_pot, 3)
+        yield overhead("The same step", ours, f"S+T on the same {rows} rows", st, 1.5)
+
+
+def resnet_step_rows(bench, device="cpu"):
+    device = torch.device(device)
+    side, size = bench.size((224, 65 if device.type == "cuda" else 16), (32, 4))
+    changes = {"model.weights": "none", "model.image_size": side, "train.batch_size": size}
+    if device.type == "cpu":
+        changes["train.workers"] = 0  # or images would be decoded during the other's turn
+    with tempfile.TemporaryDirectory() as folder:
+        task = _photo_task(Path(folder))
+        settings = bench.settings("cpjdot", changes).override({"train.steps": 1})
+        images = torch.cat(_inputs_of_step(settings, task, device, 0))
+        steps = bench.size(50 if device.type == "cuda" else 2, 1)
+        settings = settings.override({"train.steps": steps})
+        contenders = {
+            "ours": partial(_run, settings, task, device, steps_per_turn=1 + 49 * images.is_cuda),
+            "bare": partial(_bare_run, images, steps),
+        }
+        ours, bare = (seconds / steps for seconds in race(contenders, bench.size(3, 1)).values())
+    work = f"A `cpjdot` ResNet-18 step from {len(images)} JPEG files, {side} px, {device.type}"
+    yield overhead(work, ours, "bare forward, backward and update", bare, 1.05)
+
+
+def _run(settings, task, device, *, draws=None, steps_per_turn=STEPS_PER_TURN):
+    method, optimizer = prepare(settings, task, device)
+    if draws:
+        method.draws = lambda: draws
+    stream = run_steps(method, optimizer, range(settings.train.steps))
+    turns = range(0, settings.train.steps, steps_per_turn)
+    return (deque(islice(stream, steps_per_turn), maxlen=0) for _ in turns)
+
+
+def _inputs_of_step(settings, task, device, step):
+    """All that one step passes through the network and back."""
+    method, optimizer = prepare(settings, task, device)
+    inputs = []
+
+    def record(backbone, arguments):
+        if torch.is_grad_enabled():
+            inputs.append(arguments[0])
+
+    method.network.backbone.register_forward_pre_hook(record)
+    deque(run_steps(method, optimizer, range(step, step + 1)), maxlen=0)
+    return inputs
+
+
+def _solved_by(peer, cost, a, b, weights):
+    """The peer at its tuned tolerance, without the safeguards of `method.solver=pot`."""
+    problem = peer.converted(Problem(cost.cpu(), a.cpu(), b.cpu(), weights))
+    plan = torch.as_tensor(peer.plan(problem)).to(cost)
+    return Coupling(plan, plan.sum(), plan.new_ones((), dtype=torch.bool), plan.new_zeros(()))
+
+
+def _bare_run(images, steps):
+    network = torchvision.models.resnet18(num_classes=4).to(images.device)
+    sgd = torch.optim.SGD(network.parameters(), 1e-3, momentum=0.9, fused=True)
+    labels = torch.arange(len(images), device=images.device) % 4
+
+    def step(_):
+        with torch.autocast(images.device.type, enabled=images.is_cuda):
+            loss = F.cross_entropy(network(images), labels)
+        loss.backward()
+        sgd.step()
+        sgd.zero_grad()
+
+    return map(step, range(steps))
+
+
+def _photo_task(folder):
+    """Four classes of generated photos, as large as Office-31's from Amazon."""
+    generator = np.random.default_rng(0)
+    paths = np.array([str(folder / f"{number}.jpg") for number in range(40)], dtype=object)
+    for path in paths:
+        coarse = Image.fromarray(generator.integers(0, 256, (40, 40, 3), dtype=np.uint8))
+        coarse.resize((300, 300)).save(path)
+    task = blob_task(classes=4, rows=20)
+    parts = {name: task.part(name) for name in ("source", "labeled", "unlabeled", "validation")}
+    photos = {
+        k: replace(part, features=None, paths=paths[: len(part)]) for k, part in parts.items()
+    }
+    return replace(task, **photos)

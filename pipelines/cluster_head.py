@@ -9,11 +9,12 @@ import json
 import os
 import secrets
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,12 +60,16 @@ def local_head(**options: Any) -> Iterator[LocalHead]:
             stderr=log,
             text=True,
             env=private_environment(folder),
-            # Ctrl+C is for the driver, which then stops Ray in good order.
+            # Ctrl+C is for the driver, which still has to record the interruption.
             start_new_session=True,
         )
     try:
         yield LocalHead(process, folder)
     finally:
+        if os.name == "posix":
+            # Nothing in a private Ray needs saving, and an orderly stop takes seconds.
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
         process.communicate()
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -97,6 +102,8 @@ def private_environment(folder: Path) -> dict[str, str]:
         # Workers are started with the driver's variables, so any started ahead would go unused.
         "RAY_enable_worker_prestart": "0",
         "RAY_prestart_worker_first_driver": "0",
+        # By default workers yield to every other program, and on a busy machine barely run.
+        "RAY_worker_niceness": "0",
     }
 
 

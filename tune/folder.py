@@ -1,0 +1,111 @@
+"""A sweep's output folder: one driver at a time, and always the same settings, space and data."""
+
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from cpjdot.errors import InputError
+from cpjdot.settings import Settings
+from cpjdot.storage import damaged, read_json, write_json
+from pipelines.space import Space
+
+MANIFEST = "sweep.json"
+STUDY = "study.jsonl"
+CHECKPOINTS = "checkpoints"
+LOCK = ".lock"
+OUTPUTS = (
+    *(STUDY, "summary.json", "best.yaml", "trials.parquet", "report.html", "splits.parquet"),
+    *("classes.csv", "model", "plots", "retrained", "failures", "tracking"),
+)
+# These may change between launches. The data is recognised by its content, wherever it lies.
+FREE_SETTINGS = {
+    "train.workers",
+    *(f"data.{path}" for path in ("source", "target", "unlabeled", "root", "lists")),
+}
+
+
+class SweepFolder:
+    def __init__(self, path: Path, settings: Settings, space: Space) -> None:
+        """Refuse at once a folder that holds anything but this same sweep."""
+        self.path = path
+        self.resumed = (path / MANIFEST).exists()
+        self._manifest: dict[str, Any] = {
+            "id": uuid.uuid4().hex[:12],
+            "settings": {k: v for k, v in settings.flat().items() if k not in FREE_SETTINGS},
+            "space": space.describe(),
+            "data": None,
+        }
+        if self.resumed:
+            stored = read_json(path / MANIFEST)
+            if not self._manifest.keys() <= stored.keys():
+                raise damaged(path / MANIFEST, "entries are missing")
+            self._refuse("settings", _changes(stored["settings"], self._manifest["settings"]))
+            old, new = _space_entries(stored["space"]), _space_entries(space.describe())
+            self._refuse("search space", _changes(dict.fromkeys(new, "absent") | old, new))
+            self._manifest = stored
+        elif taken := [name for name in OUTPUTS if (path / name).exists()]:
+            raise InputError(f"{path} holds {taken[0]} of another job. Choose another --out.")
+        elif any((path / CHECKPOINTS).glob("[!.]*")):
+            raise InputError(f"{path} holds checkpoints of another job. Choose another --out.")
+
+    def check_data(self, fingerprint: str) -> None:
+        if self.resumed and fingerprint != self._manifest["data"]:
+            self._refuse("data", ["the samples, their labels or their split differ"])
+        self._manifest["data"] = fingerprint
+
+    def begin(self) -> None:
+        """Bind the folder to this sweep. Until then, a mistake leaves nothing behind."""
+        write_json(self.path / MANIFEST, self._manifest)
+
+    def checkpoints(self, storage: Path | None) -> Path:
+        """Several sweeps may use one `storage` folder."""
+        return storage / f"sweep-{self._manifest['id']}" if storage else self.path / CHECKPOINTS
+
+    def _refuse(self, subject: str, changes: list[str]) -> None:
+        if changes:
+            raise InputError(
+                f"The sweep in {self.path} cannot go on with changed {subject}: "
+                f"{'; '.join(changes)}. Undo the change, or choose another --out."
+            )
+
+
+@contextmanager
+def claim_folder(path: Path, settings: Settings, space: Space) -> Iterator[SweepFolder]:
+    """Hold the folder's lock, which the system releases even if this process is killed."""
+    created = not path.exists()
+    path.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path / LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another search is running in {path}. Wait for it to end, or choose another --out."
+        ) from None
+    try:
+        yield SweepFolder(path, settings, space)
+    finally:
+        if not (path / MANIFEST).exists():
+            with suppress(OSError):
+                (path / CHECKPOINTS).rmdir()
+            with suppress(OSError):
+                (path / LOCK).unlink()
+                if created:
+                    path.rmdir()
+        lock.release()
+
+
+def _space_entries(description: Mapping[str, Any]) -> dict[str, Any]:
+    return {"objectives": description["objectives"], **description["parameters"]}
+
+
+def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """Only stored keys count, so that a release may add settings."""
+    return [
+        f"{key} was {value} and is now {new.get(key, 'absent')}"
+        for key, value in old.items()
+        if new.get(key, "absent") != value
+    ]

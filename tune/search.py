@@ -1,0 +1,128 @@
+"""Search for the settings with the smallest prediction sets, then retrain and evaluate the winner.
+
+Run the same command again with the same --out to resume it, or with more --trials to extend it.
+"""
+
+import argparse
+import logging
+import math
+import re
+import shlex
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import chdir
+from pathlib import Path
+
+from cpjdot.errors import InputError
+from cpjdot.settings import Settings
+from pipelines import cli
+from pipelines.cluster import add_ray_flags, lasting_folder, open_cluster
+from pipelines.space import load_space
+from pipelines.tracking import Tracker
+from tune.folder import MANIFEST, claim_folder
+from tune.trials import SweepError
+
+logger = logging.getLogger("tune.search")
+
+UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def new_parser() -> argparse.ArgumentParser:
+    parser = cli.new_parser("tune.search", __doc__)
+    cli.add_data_flags(parser)
+    cli.add_output_flags(parser)
+    add = parser.add_argument_group("search").add_argument
+    add("--space", default="crm", metavar="NAME_OR_FILE", help="what to search (default: crm)")
+    add("--trials", type=cli.positive_int, default=20, metavar="N", help="in all (default: 20)")
+    add(
+        "--time-budget",
+        type=_seconds,
+        default=math.inf,
+        metavar="TIME",
+        help="end the search after this long, such as 90s, 30m or 2h; retraining follows",
+    )
+    add("--no-prune", action="store_true", help="let weak trials run to their end")
+    add(
+        "--seeds",
+        type=cli.positive_int,
+        default=3,
+        metavar="N",
+        help="fresh seeds on which the winner and S+T are retrained (default: 3)",
+    )
+    add("--pick", type=int, metavar="TRIAL", help="deploy this trial of the sweep in --out instead")
+    add(
+        "--storage",
+        type=Path,
+        metavar="FOLDER",
+        help="for checkpoints; all nodes must share it (default: within --out)",
+    )
+    add_ray_flags(parser)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started = time.monotonic()
+    argv = list(sys.argv[1:] if argv is None else argv)
+    args = new_parser().parse_args(argv)
+    settings = _pinned(cli.settings_from(args))
+    space = load_space(args.space, settings)
+    with chdir(lasting_folder()):
+        out = cli.output_folder(args.out, "search")
+        storage = args.storage and args.storage.expanduser().resolve()
+        tracker = Tracker(args.tracking_uri, out)
+    if args.pick is not None and not (out / MANIFEST).exists():
+        raise InputError(
+            "--pick chooses among finished trials. Give their sweep's folder as --out."
+        )
+    again = ["python", "-m", "tune.search", *argv, *([] if args.out else ["--out", str(out)])]
+
+    try:
+        with claim_folder(out, settings, space) as folder, tracker, open_cluster(args) as cluster:
+            # Ray and MLflow start up during these imports.
+            from tune.outputs import describe_outcome
+            from tune.sweep import Sweep
+
+            sweep = Sweep(folder, settings, space, tracker, cluster, storage=storage)
+            if args.pick is None:
+                deadline = started + args.time_budget
+                sweep.search(args.trials, prune=not args.no_prune, deadline=deadline)
+            outcome = sweep.conclude(seeds=args.seeds, pick=args.pick)
+            print(describe_outcome(out, outcome), flush=True)
+    except SweepError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except (KeyboardInterrupt, OSError):
+        if (out / MANIFEST).exists():
+            logger.info("Finished trials are kept. To go on: %s", shlex.join(again))
+        raise
+
+    if len(space.objectives) > 1 and args.pick is None:
+        print(f"Other point   {shlex.join(again)} --pick TRIAL")
+    print(f"MLflow model  {sweep.run.model_uri}")
+    print(f"MLflow UI     {tracker.ui_command()}")
+    return 0
+
+
+def _pinned(settings: Settings) -> Settings:
+    """Fix what must not vary between trials, seeds and working folders.
+
+    With the split fixed, a fresh training seed cannot move validation rows into the held-out part.
+    """
+    changes: dict[str, object] = {}
+    if settings.data.split_seed is None:
+        changes["data.split_seed"] = settings.seed
+    if (weights := Path(settings.model.weights).expanduser()).is_file():
+        changes["model.weights"] = str(weights.resolve())
+    return settings.override(changes)
+
+
+def _seconds(text: str) -> float:
+    match = re.fullmatch(r"(\d+\.?\d*) ?([smhd]?)", text.strip().lower())
+    if match is None or not float(match[1]):
+        raise argparse.ArgumentTypeError(f"needs a time such as 90s, 30m or 2h, not {text!r}")
+    return float(match[1]) * UNIT_SECONDS[match[2]]
+
+
+if __name__ == "__main__":
+    cli.run_command(main)

@@ -4,13 +4,14 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from cpjdot.config import find_config, load_settings, read_yaml
+from cpjdot.config import load_settings
 from cpjdot.errors import InputError
-from cpjdot.settings import Settings, flatten
+from cpjdot.settings import Settings
 from pipelines import cli
+from pipelines.folder_lock import locked
 from pipelines.tracking import Tracker
 
-EVALUATED_SETTINGS = ("seed", "eval.", "data.class_groups", "data.conflicts")
+EVALUATED_SETTINGS = ("seed", "eval.", "data.class_groups", "data.conflicts", "data.encoding")
 OUTPUTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "plots", "run.json")
 
 
@@ -36,7 +37,8 @@ def main(argv: list[str] | None = None) -> None:
             f"{folder} already holds results ({taken[0]}). Choose another --out, or leave it out."
         )
 
-    with Tracker(args.tracking_uri, folder) as tracker:
+    tracker = Tracker(args.tracking_uri, folder)
+    with locked(folder), tracker:
         from pipelines.results import describe, evaluate_stored, track_results, write_results
         from pipelines.stored_runs import read_runs
 
@@ -69,12 +71,12 @@ def _changes(args: argparse.Namespace) -> dict[str, Any]:
             Settings().override({key: changes[key]})  # a typing mistake gets its own message
             raise InputError(
                 f"Setting {key} cannot change predictions that are already stored. Evaluation "
-                "takes seed, eval.*, data.class_groups and data.conflicts."
+                "takes seed, eval.*, data.class_groups, data.conflicts and data.encoding."
             )
-    settings = load_settings(args.config, changes).flat()
-    given = set(changes)
+    settings, given = load_settings(args.config, changes).flat(), set(changes)
     if args.config is not None:
-        given |= flatten(read_yaml(find_config(args.config, "tasks"))).keys()
+        defaults = Settings().flat()
+        given |= {k for k in settings if k.startswith("eval.") or settings[k] != defaults.get(k)}
     return {k: v for k, v in settings.items() if k in given and k.startswith(EVALUATED_SETTINGS)}
 
 

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from cpjdot.conformal.calibration import rows_needed
 from cpjdot.conformal.evaluation import Evaluation, evaluate
 from cpjdot.conformal.summary import METRICS, format_metric, summarize
+from cpjdot.data.names import counted
 from cpjdot.storage import write_json, write_parquet
 from pipelines.report.csv_file import write_csv
 from pipelines.stored_runs import StoredRun
@@ -41,7 +43,8 @@ def evaluate_stored(runs: Sequence[StoredRun], *, curve: bool = True) -> Results
         for run in runs
     ]
     summary = {"method": runs[0].method, **summarize(evaluations)}
-    summary["notices"] += dict.fromkeys(notice for run in runs for notice in run.notices)
+    summary["notices"] += dict.fromkeys(text for run in runs for text in run.heldout.notices)
+    summary["data_notices"] = list(dict.fromkeys(text for run in runs for text in run.notices))
     summary["runs"] = [_run_summary(*pair) for pair in zip(runs, evaluations, strict=True)]
     return Results(runs, evaluations, summary)
 
@@ -102,7 +105,7 @@ def describe_range(level: Mapping[str, Any], calibration: str) -> str:
     """How far coverage can stray, in a sentence."""
     law = level["coverage_range"]
     low, high = law["future"]
-    if low == 1:
+    if law["calibration_rows"] < rows_needed(level["alpha"]):
         return f"There are too few calibration rows for α = {level['alpha']:g}: sets are full."
     rows, unit = f"{law['calibration_rows']:,} rows", "rows"
     if calibration != "marginal":
@@ -112,6 +115,8 @@ def describe_range(level: Mapping[str, Any], calibration: str) -> str:
         f"Calibrating once on {rows} gives a long-run coverage between {low:.1%} and {high:.1%}, "
         f"with probability {law['confidence']:.0%}."
     )
+    low, high = law["future_with_all_rows"]
+    text += f" On all {law['all_rows']:,}, the range is {low:.1%} to {high:.1%}."
     if needs := [f"±{need['margin']:.1%} takes {need['rows']:,}" for need in law["tighter"]]:
         text += f" To tighten that, in labelled {unit}: {'; '.join(needs)}."
     return text
@@ -134,7 +139,10 @@ def describe(summary: Mapping[str, Any]) -> str:
             f"± {size['std_between_splits']:.2f} between splits."
         )
     lines += [summary["guarantee"], describe_range(summary, summary["calibration"])]
-    return "\n".join([*lines, *(f"Notice: {notice}" for notice in summary["notices"])])
+    lines += [f"Notice: {notice}" for notice in summary["notices"]]
+    if count := len(summary["data_notices"]):
+        lines.append(f"The data check left {counted(count, 'notice')}: see the report.")
+    return "\n".join(lines)
 
 
 def mean_and_std(name: str, level: Mapping[str, Any]) -> str:

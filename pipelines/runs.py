@@ -14,6 +14,7 @@ from cpjdot.conformal.evaluation import check_splittable
 from cpjdot.conformal.scores import check_conflicts
 from cpjdot.data.predictions import Predictions
 from cpjdot.data.samples import Part, Samples, Task
+from cpjdot.errors import InputError
 from cpjdot.models.classifier import Architecture, Classifier
 from cpjdot.predictor import new_predictor
 from cpjdot.settings import Settings
@@ -39,6 +40,11 @@ def check_evaluable(settings: Settings, task: Task) -> None:
     check_conflicts(settings.eval, task.conflicts)
     class_strata(settings.eval.calibration, task.classes, task.class_groups)
     check_splittable(task.heldout.groups, len(task.heldout))
+    if settings.eval.temperature == "fit" and not len(task.validation):
+        raise InputError(
+            "eval.temperature=fit needs validation rows, since the saved model is calibrated on "
+            "all held-out rows. Add some, or use auto or a number."
+        )
 
 
 def perform_run(

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.config import dump_settings, load_settings
-from cpjdot.conformal.calibration import name_some
 from cpjdot.data.classes import class_structure
+from cpjdot.data.names import listing
 from cpjdot.data.predictions import (
     Predictions,
     read_predictions,
@@ -28,7 +28,7 @@ SEED_SETTINGS = ("seed", "data.split_seed", "data.heldout_seed", "train.workers"
 class StoredRun:
     """A model's predictions and their context. A bare table has no method, history or parts.
 
-    `part_rows` counts the rows of each part of the task.
+    `part_rows` counts the rows of each part of the task, and `notices` are about its data.
     """
 
     path: Path
@@ -36,7 +36,7 @@ class StoredRun:
     heldout: Predictions
     class_groups: dict[str, list[str]]
     conflicts: NDArray[np.bool_] | None
-    notices: tuple[str, ...]
+    notices: tuple[str, ...] = ()
     validation: Predictions | None = None
     history: list[dict[str, float]] = field(default_factory=list)
     part_rows: dict[str, int] = field(default_factory=dict)
@@ -70,7 +70,7 @@ def read_runs(paths: Sequence[Path], changes: Mapping[str, Any]) -> list[StoredR
     for run in runs[1:]:
         if differences := _differences(runs[0], run):
             raise InputError(
-                f"{runs[0].path} and {run.path} differ in {name_some(differences)}, so they cannot "
+                f"{runs[0].path} and {run.path} differ in {listing(differences)}, so they cannot "
                 "be averaged as seeds of one setting. Evaluate them one at a time."
             )
     return runs
@@ -78,15 +78,15 @@ def read_runs(paths: Sequence[Path], changes: Mapping[str, Any]) -> list[StoredR
 
 def _read_table(path: Path, changes: Mapping[str, Any]) -> StoredRun:
     settings = Settings().override(changes)
-    heldout = read_predictions(path)
+    heldout = read_predictions(path, settings.data.encoding)
     class_groups, conflicts = class_structure(heldout.classes, settings.data)
-    return StoredRun(path, settings, heldout, class_groups, conflicts, heldout.notices)
+    return StoredRun(path, settings, heldout, class_groups, conflicts)
 
 
 def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
     if not (folder / "run.json").exists():
         found = (path for depth in ("*", "*/*") for path in folder.glob(f"{depth}/run.json"))
-        inside = name_some(sorted(str(path.parent) for path in found))
+        inside = listing(sorted(str(path.parent) for path in found))
         raise InputError(
             f"{folder} is not a finished run: it has no run.json. Give a run's folder or a "
             f"prediction table{f', such as {inside}' if inside else ''}."

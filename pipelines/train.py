@@ -7,17 +7,15 @@ import json
 import logging
 import shlex
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-from filelock import FileLock, Timeout
 
 from cpjdot.errors import DivergedError, InputError
 from cpjdot.settings import Settings
 from cpjdot.storage import read_json, write_json
 from pipelines import cli
+from pipelines.folder_lock import locked
 from pipelines.tracking import Run, Tracker
 
 if TYPE_CHECKING:
@@ -29,7 +27,14 @@ logger = logging.getLogger("pipelines.train")
 CHECKPOINT, STARTED, SUMMARY = "checkpoint.safetensors", "started.json", "summary.json"
 OUTPUTS = (SUMMARY, CHECKPOINT, "settings.yaml", "predictions.parquet", "report.html", "model")
 # Data may move between launches. Its content is compared instead.
-FREE_TO_CHANGE = ("data.source", "data.target", "data.unlabeled", "data.root", "train.workers")
+FREE_TO_CHANGE = (
+    "data.source",
+    "data.target",
+    "data.unlabeled",
+    "data.root",
+    "data.lists",
+    "train.workers",
+)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -43,7 +48,7 @@ def main(argv: list[str] | None = None) -> None:
     identity = {key: value for key, value in settings.flat().items() if key not in FREE_TO_CHANGE}
     _check_folder(folder, identity)
 
-    with _locked(folder), tracker:
+    with locked(folder), tracker:
         from cpjdot.data.load import fingerprint
         from pipelines.prepare import prepare_task
         from pipelines.results import describe, track_results
@@ -123,27 +128,6 @@ def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
             command = shlex.join(["python", "-m", "pipelines.evaluate", str(folder)])
             remedy = f"To evaluate it differently, give the eval settings to: {command}"
         raise InputError(f"{folder} holds a run that differs in {', '.join(changed)}. {remedy}")
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Keep a second process out. A new folder in which nothing was written is removed again."""
-    new = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
-    lock_file = folder / ".lock"
-    try:
-        held = FileLock(lock_file).acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"Another process is writing to {folder}. Wait for it, or choose another --out."
-        ) from None
-    try:
-        with held:
-            yield
-    finally:
-        if new and all(path == lock_file for path in folder.iterdir()):
-            lock_file.unlink(missing_ok=True)
-            folder.rmdir()
 
 
 if __name__ == "__main__":

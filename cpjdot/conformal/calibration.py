@@ -9,10 +9,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cpjdot.data.names import listing
 from cpjdot.errors import InputError
 from cpjdot.settings.evaluation import Calibration
-
-NAMES_SHOWN = 8
 
 
 @lru_cache(maxsize=1 << 14)
@@ -124,8 +123,8 @@ def prediction_sets(
 def shortage_notice(counts: NDArray[np.int64], strata: Strata, alpha: float) -> str | None:
     """What to tell the user if some stratum has too few calibration rows; `counts` is [strata]."""
     needed = rows_needed(alpha)
-    short = np.flatnonzero(counts < needed)
-    if not len(short):
+    short = [at for at in counts.argsort(kind="stable") if counts[at] < needed]
+    if not short:
         return None
     start = f"α = {alpha:g} needs at least {needed} calibration rows"
     if strata.calibration == "marginal":
@@ -134,14 +133,8 @@ def shortage_notice(counts: NDArray[np.int64], strata: Strata, alpha: float) -> 
             "every class. Add labelled rows, or raise α."
         )
     kind = strata.calibration.replace("_", " ")
-    names = name_some([f"{strata.names[at]} ({counts[at]})" for at in short])
+    names = listing([f"{strata.names[at]} ({counts[at]})" for at in short])
     return (
         f"{start} per {kind}, and these have fewer: {names}. Their thresholds are infinite, so "
         "they join every set. Add labelled rows, raise α, or use eval.calibration=marginal."
     )
-
-
-def name_some(names: Sequence[str]) -> str:
-    """A list for a message, cut short if it is long."""
-    more = len(names) - NAMES_SHOWN
-    return ", ".join(names[:NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.conformal import coverage_law
-from cpjdot.conformal.calibration import name_some, rows_needed, shortage_notice
+from cpjdot.conformal.calibration import rows_needed, shortage_notice
 from cpjdot.conformal.evaluation import Evaluation
 from cpjdot.conformal.temperature import BOUNDS
+from cpjdot.data.names import listing
 
 METRICS = {
     "set_size": "Set size",
@@ -72,14 +73,20 @@ def format_metric(name: str, value: float) -> str:
 
 def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_law.Law:
     """The law that test coverage should follow. Rows per stratum vary, so it mixes some splits."""
-    counts = []
-    for evaluation in evaluations:
-        for split in range(min(LAW_SPLITS, evaluation.settings.repeats)):
-            tested = evaluation.tally.by_class[0, split].sum(1)
-            by_stratum = np.bincount(evaluation.strata.of_class, tested).astype(int)
-            counts.append((tuple(evaluation.calibration_rows[split]), tuple(by_stratum)))
+    counts = [
+        (tuple(calibration), tuple(test))
+        for e in evaluations
+        for calibration, test in zip(e.calibration_rows[:LAW_SPLITS], _test_rows(e), strict=False)
+    ]
     laws = {key: coverage_law.measured_coverage_law(*key, alpha) for key in set(counts)}
     return coverage_law.mixture([laws[key] for key in counts])
+
+
+def _test_rows(evaluation: Evaluation) -> NDArray[np.int64]:
+    """[splits, strata]"""
+    rows = np.zeros_like(evaluation.calibration_rows)
+    np.add.at(rows.T, evaluation.strata.of_class, evaluation.tally.by_class[0].sum(-1).T)
+    return rows
 
 
 def _typical(counts: Sequence[Any]) -> int:
@@ -88,10 +95,11 @@ def _typical(counts: Sequence[Any]) -> int:
 
 def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str, Any]:
     """The Beta range, for the stratum with the fewest calibration rows that still suffice."""
-    counts = np.mean([e.calibration_rows.mean(0) for e in evaluations], axis=0).astype(int)
+    counts = np.mean([e.calibration_rows.mean(0) for e in evaluations], axis=0).round()
     usable = np.flatnonzero(counts >= rows_needed(alpha))
     stratum = usable[counts[usable].argmin()] if len(usable) else counts.argmax()
     rows = int(counts[stratum])
+    all_rows = rows + _typical([_test_rows(e)[:, stratum] for e in evaluations])
     margins = [margin for margin in MARGINS if margin < alpha] or [alpha / 2]
     needs = [{"margin": m, "rows": coverage_law.rows_for_margin(alpha, m)} for m in margins]
     return {
@@ -99,8 +107,10 @@ def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str
         "stratum": evaluations[0].strata.names[stratum],
         "calibration_rows": rows,
         "future": list(coverage_law.coverage_range(rows, alpha)),
+        "all_rows": all_rows,
+        "future_with_all_rows": list(coverage_law.coverage_range(all_rows, alpha)),
         "measured": list(measured_law(evaluations, alpha).central_range()),
-        "tighter": [need for need in needs if need["rows"] > rows][:3],
+        "tighter": [need for need in needs if need["rows"] > all_rows][:3],
     }
 
 
@@ -182,7 +192,7 @@ def _notices(evaluations: Sequence[Evaluation]) -> list[str]:
     class_rows = np.sum([e.class_rows for e in evaluations], axis=0)
     if absent := [name for name, rows in zip(first.classes, class_rows, strict=True) if not rows]:
         notices.append(
-            f"No evaluated row is of these classes: {name_some(absent)}. They can still appear in "
+            f"No evaluated row is of these classes: {listing(absent)}. They can still appear in "
             "sets, and figures by class skip them."
         )
     for temperature in sorted({e.temperature for e in evaluations if e.temperature_rows}):

@@ -1,7 +1,6 @@
 """Prediction tables: a model's outputs for labelled samples, one column per class."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,8 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from cpjdot.conformal.calibration import name_some
-from cpjdot.data.tables import Table, header_key, read_table
+from cpjdot.data.classes import match_names
+from cpjdot.data.names import counted, listing, name_key
+from cpjdot.data.tables import Table, read_table
 from cpjdot.errors import InputError
 from cpjdot.storage import check_version, damaged, write_parquet
 
@@ -42,9 +42,9 @@ class Predictions:
         return replace(self, **arrays)
 
 
-def read_predictions(path: str | Path) -> Predictions:
+def read_predictions(path: str | Path, encoding: str | None = None) -> Predictions:
     """Read anybody's prediction table. A bad cell is refused by its row and column."""
-    table = read_table(path)
+    table = read_table(path, encoding)
     columns, classes, are_logits = _class_columns(table)
     labels, classes = _labels(table, classes)
     single = all(table.cells[column].type == pa.float32() for column in columns)
@@ -110,7 +110,7 @@ def _class_columns(table: Table) -> tuple[list[str], tuple[str, ...], bool]:
     if len(matches) < 2:
         raise InputError(
             f"{table.path} needs a column named p_<class> or logit_<class> for each of at least "
-            f"two classes. Its columns are {name_some(table.columns)}."
+            f"two classes. Its columns are {listing(table.columns)}."
         )
     first: dict[str, str] = {}
     for match in matches:
@@ -128,24 +128,18 @@ def _labels(table: Table, classes: tuple[str, ...]) -> tuple[NDArray[np.int64], 
     if column is None:
         raise InputError(f"{table.path} has no label column. Add one with each row's true class.")
     texts = table.text(column)
-    names = list(classes)
-    keys = [_class_key(name) for name in classes]
-    index = {name: at for at, name in enumerate(classes)}
     spellings = dict.fromkeys(texts)
+    matches = match_names(filter(None, spellings), classes)
     for text in spellings:
-        if text in index:
-            continue
-        if text is None or keys.count(_class_key(text)) != 1:
+        if text not in matches:
             raise _unknown_label(table, column, int(np.argmax(texts == text)), text, classes)
-        at = index[text] = keys.index(_class_key(text))
-        if names[at] not in spellings and not names[at].isdecimal():
-            names[at] = text
+    index = {text: classes.index(matches[text]) for text in spellings}
+    respelt = {matches[text]: text for text in reversed(spellings)}
+    names = [
+        name if name in spellings or name_key(name).isdecimal() else respelt.get(name, name)
+        for name in classes
+    ]
     return np.fromiter(map(index.__getitem__, texts), np.int64, len(texts)), tuple(names)
-
-
-def _class_key(name: str) -> str:
-    """A name without its case, spacing, Unicode form or the `.0` that spreadsheets add."""
-    return header_key(unicodedata.normalize("NFC", re.sub(r"^(\d+)[.,]0+$", r"\1", name)))
 
 
 def _unknown_label(
@@ -158,7 +152,7 @@ def _unknown_label(
         )
     return InputError(
         f"{table.where(row, column)}: '{text}' is not one of the classes, which are "
-        f"{name_some(classes)}. Correct the label, or add a column for that class."
+        f"{listing(classes)}. Correct the label, or add a column for that class."
     )
 
 
@@ -177,8 +171,9 @@ def _check_probabilities(table: Table, columns: list[str], outputs: NDArray[np.f
     if len(wrong):
         raise InputError(
             f"{table.path}, row {table.rows[wrong[0]]}, columns '{columns[0]}' to '{columns[-1]}': "
-            f"the probabilities sum to {sums[wrong[0]]:.4g}, not 1 ({len(wrong):,} such rows). "
-            f"Give every class a column, and normalise each row. {remedy}"
+            f"the probabilities sum to {sums[wrong[0]]:.4g}, not 1 "
+            f"({counted(len(wrong), 'such row')}). Give every class a column, and normalise each "
+            f"row. {remedy}"
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from cpjdot.config import dump_settings
 from cpjdot.conformal.summary import METRICS, format_metric
+from cpjdot.data.names import counted, listing
 from pipelines.report import evaluation_plots as plots
 from pipelines.report.page import (
     Block,
@@ -33,11 +34,11 @@ PARTS = {
 
 def write_report(folder: Path, results: Results) -> None:
     """Write report.html, and each of its plots under plots/."""
-    first = results.runs[0]
-    subject = first.method or ", ".join(run.path.name for run in results.runs)
+    method = results.summary["method"]
+    tables = listing(run.path.name for run in results.runs)
     write_page(
         folder / "report.html",
-        f"Prediction sets of {subject}",
+        f"Prediction sets of {f'method {method}' if method else tables}",
         f"Score: {describe_protocol(results.summary)}.",
         evaluation_sections(results, folder / "plots"),
     )
@@ -58,11 +59,12 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
         for name, figure in (figures | curves).items():
             figure.save(plot_folder / f"{name}.svg")
 
-    answer = [
-        _headline(summary),
-        notices(summary["notices"]),
-        side_by_side(figures["size_against_alpha"], figures["coverage_histogram"]),
-    ]
+    answer = [_headline(summary), notices(summary["notices"])]
+    if found := summary["data_notices"]:
+        answer.append(
+            folded(f"The data check left {counted(len(found), 'notice')}", notices(found))
+        )
+    answer.append(side_by_side(figures["size_against_alpha"], figures["coverage_histogram"]))
     promise = [summary["guarantee"], describe_range(summary, summary["calibration"])]
     breakdown = [
         figures["coverage_by_class"],
@@ -82,18 +84,15 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
 
 def _headline(summary: Mapping[str, Any]) -> Block:
     remarks = {
-        "set_size": f"of {len(summary['by_class'])} classes",
-        "coverage": f"target {100 * (1 - summary['alpha']):g}%",
-        "accuracy": "of the top class",
-        "empty_rate": "counted as size 0",
-        "singleton_rate": "of all sets",
-        "conflict_rate": "of all sets",
+        "set_size": f", of {len(summary['by_class'])}",
+        "coverage": f", target {100 * (1 - summary['alpha']):g}%",
+        **dict.fromkeys(("accuracy", "empty_rate", "singleton_rate", "conflict_rate"), ""),
     }
     return cards(
         (
             METRICS[name],
             format_metric(name, summary[name]["mean"]),
-            f"± {format_metric(name, summary[name]['std'])}, {remark}",
+            f"± {format_metric(name, summary[name]['std'])}{remark}",
         )
         for name, remark in remarks.items()
         if name in summary
@@ -127,7 +126,7 @@ def _figure_tables(summary: Mapping[str, Any]) -> list[Block]:
     if len(summary["runs"]) > 1:
         names = names[:3]
         rows = [
-            [f"Seed {run['seed']} ({Path(run['path']).name})"]
+            [f"Seed {run['seed']}" if summary["method"] else Path(run["path"]).name]
             + [format_metric(name, run[name]) for name in names]
             for run in summary["runs"]
         ]

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from cpjdot.conformal.coverage_law import CONFIDENCE
 from cpjdot.conformal.summary import measured_law
@@ -61,8 +61,8 @@ def coverage_histogram(results: Results) -> Plot:
         axes.set(xlabel="Coverage of one split's test rows", ylabel="Share of splits")
         axes.set_ylim(0, 1.25 * max(shares.max(), expected.max()))
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        axes.xaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%" if value <= 1 else "")
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.xaxis.set_major_formatter(_percent)
+        axes.yaxis.set_major_formatter(_percent)
         axes.legend(ncols=3, loc="upper center", frameon=True, framealpha=1, edgecolor="none")
 
     inside = np.mean((low <= coverages) & (coverages <= high))
@@ -91,7 +91,7 @@ def coverage_by_class(results: Results) -> Plot:
         axes.set_xticks(places, names, rotation=90 if crowded else 0, size=8 if crowded else 9)
         axes.set(ylabel="Coverage", xlim=(-0.7, len(rows) - 0.3))
         axes.set_ylim(max(min(coverages.min(), target) - 0.03, 0), 1)
-        axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+        axes.yaxis.set_major_formatter(_percent)
         axes.grid(axis="x", visible=False)
 
     caption = "By true class, over all splits. The dashed line is the target."
@@ -157,7 +157,12 @@ def _draw_curves(results: Results, names: list[str], axes: Axes) -> None:
         axes.set_yscale("log")
     axes.set_xlabel("Step")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
+    if names != ["validation/set_size"]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
+
+
+def _percent(share: float, _: int) -> str:
+    return f"{100 * share:g}%" if round(share, 9) <= 1 else ""
 
 
 def _by_set_size(results: Results, key: str) -> tuple[list[int], list[float]]:
@@ -168,4 +173,4 @@ def _by_set_size(results: Results, key: str) -> tuple[list[int], list[float]]:
 def _size_axes(axes: Axes, sizes: list[int]) -> None:
     axes.set(xlabel="Set size", xlim=(-0.7, max(sizes) + 0.7))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    axes.yaxis.set_major_formatter(_percent)

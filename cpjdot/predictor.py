@@ -35,7 +35,8 @@ from cpjdot.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-SWEEPS_PER_LOGIT = 200
+# About how often U crosses [0, 1] while a logit moves by 1.
+STEEPNESS = 200
 
 
 @dataclass(frozen=True)
@@ -109,13 +110,16 @@ class Predictor:
     def classes(self) -> tuple[str, ...]:
         return self.card.classes
 
-    def predict(self, inputs: Any, alpha: float | None = None) -> Prediction:
-        """Sets that miss the true class with probability at most α (default: the run's)."""
+    def predict(
+        self, inputs: Any, alpha: float | None = None, *, never_empty: bool | None = None
+    ) -> Prediction:
+        """Sets that miss the true class with probability at most α. Defaults are the run's."""
         alpha = self.card.eval.alpha if alpha is None else alpha
+        never_empty = self.card.eval.never_empty if never_empty is None else never_empty
         thresholds = self.thresholds(alpha)
         samples = as_samples(inputs, self.card)
         probabilities, scores = self._scored(self._logits(samples))
-        mask = prediction_sets(scores, thresholds, never_empty=self.card.eval.never_empty)
+        mask = prediction_sets(scores, thresholds, never_empty=never_empty)
         return Prediction(samples.ids, self.classes, alpha, probabilities, mask)
 
     def thresholds(self, alpha: float) -> NDArray[np.float64]:
@@ -189,10 +193,13 @@ def sample_uniform(logits: Tensor, seed: int) -> Tensor:
     format does not redraw U. Calibration uses the same function, so scores stay exchangeable.
     """
     classes = logits.shape[1]
-    phase, *direction = np.random.default_rng(derive_seed(seed, "uniform")).random(classes + 1)
-    position = torch.full((len(logits),), phase, dtype=torch.float64)
-    for column, weight in zip(logits.double().T, direction, strict=True):  # in a fixed order
-        position += column * ((1 + weight) * SWEEPS_PER_LOGIT / math.sqrt(classes))
+    generator = np.random.default_rng(derive_seed(seed, "uniform"))
+    # Weights that sum to 0 see only log-odds, and alternating signs keep them from all being small.
+    weights = generator.uniform(1, 2, classes) * (-1) ** np.arange(classes)
+    weights = (weights - weights.mean()) * STEEPNESS / math.sqrt(classes)
+    position = torch.full((len(logits),), generator.uniform(0, 2), dtype=torch.float64)
+    for column, weight in zip(logits.double().T, weights, strict=True):  # summed in a fixed order
+        position += column * weight
     return (position % 2 - 1).abs()[:, None]
 
 

@@ -49,6 +49,16 @@ class StoredNetwork:
         chunks = ImageLoader(self.card.model, self.device).scan(images)
         return self._logits(self._whole, (image for chunk in chunks for image in chunk.split(1)))
 
+    def check_trust(self) -> None:
+        """A model folder is data, and must not be able to choose code to run by itself."""
+        name = self.card.model.backbone
+        if self.card.model.has_factory and self.trust != name:
+            raise InputError(
+                f"To read images, this model imports and calls the Python function {name}, which "
+                f"can run any code. If you trust it, add --trust {name} (in Python, "
+                f"Predictor.load(folder, trust='{name}'))."
+            )
+
     def _logits(self, network: nn.Module, chunks: Iterable[Tensor]) -> Tensor:
         return outputs(network, chunks, lambda chunk: network(chunk.to(self.device)).float().cpu())
 
@@ -74,21 +84,15 @@ class StoredNetwork:
         return model.to(self.device)
 
     def _backbone(self, prefix: str) -> nn.Module:
-        name = self.card.model.backbone
-        if self.card.model.has_factory and self.trust != name:
-            raise InputError(
-                f"To read images, this model imports and calls the Python function {name}, which "
-                f"can run any code. If you trust it, add --trust {name} (in Python, "
-                f"Predictor.load(folder, trust='{name}'))."
-            )
+        self.check_trust()
         backbone, _ = frozen_backbone(self.card.model.model_copy(update={"weights": "none"}))
         stored = {
             k.removeprefix(prefix): v for k, v in self.weights.items() if k.startswith(prefix)
         }
         if _shapes(stored) != _shapes(backbone.state_dict()):
             raise InputError(
-                f"The backbone {name} now builds another network than the one that was trained. "
-                "Restore its code, or the release of the library that it comes from."
+                f"The backbone {self.card.model.backbone} now builds another network than the one "
+                "that was trained. Restore its code, or the release of its library."
             )
         fill(backbone, stored)
         return backbone.to(self.device)

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -29,7 +30,12 @@ def save_mlflow_model(model_folder: Path, destination: Path) -> None:
     from mlflow.types import ParamSchema, ParamSpec
 
     destination.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(".partial", ".", destination.parent) as scratch:
+    with (
+        tempfile.TemporaryDirectory(".partial", ".", destination.parent) as scratch,
+        warnings.catch_warnings(),
+    ):
+        # An example would put a sample of the user's data into the model.
+        warnings.filterwarnings("ignore", ".*input example was not provided")
         staged = Path(scratch) / "new"
         mlflow.pyfunc.save_model(
             str(staged),

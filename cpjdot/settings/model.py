@@ -8,7 +8,7 @@ from cpjdot.settings.section import Count, Positive, Section
 
 
 class ModelSettings(Section):
-    hidden: Count = 128
+    hidden: Count | None = 128
     standardize: Literal["feature", "global", "none"] = "feature"
 
     # The rest applies to images only.
@@ -34,11 +34,6 @@ class ModelSettings(Section):
         if not all(name.isidentifier() for name in names):
             raise ValueError("use a torchvision name such as resnet34, or package.module:factory")
         return backbone
-
-    @field_validator("weights", mode="before")
-    @classmethod
-    def _null_is_none(cls, weights: object) -> object:
-        return "none" if weights in (None, "None") else weights
 
     @field_validator("mean", "std", mode="before")
     @classmethod

@@ -1,0 +1,100 @@
+"""Turn images into a feature table, with the backbone that the `model` settings describe."""
+
+import argparse
+import logging
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cpjdot.errors import InputError
+from cpjdot.settings import Settings
+from cpjdot.storage import FORMAT_VERSION, atomic
+from pipelines.cli import new_parser, output_folder, run_command, settings_from
+from pipelines.output_file import output_file
+
+if TYPE_CHECKING:
+    from cpjdot.data.domain import Domain
+    from cpjdot.embedding import Embedder
+
+logger = logging.getLogger(__name__)
+
+# The Parquet metadata entry that records the `model` settings behind the features.
+MODEL_KEY = b"cpjdot.embedding"
+ROW_GROUP_ROWS = 2048
+
+
+def parse_args() -> argparse.Namespace:
+    parser = new_parser("pipelines.embed", __doc__)
+    parser.add_argument("input", metavar="INPUT", help="a folder, a list file or a table of paths")
+    parser.add_argument("--out", type=Path, help="a .parquet file (default: a new one under runs/)")
+    return parser.parse_args()
+
+
+def main() -> None:
+    args = parse_args()
+    settings = settings_from(args)
+    out = args.out or output_folder(None, "embed") / "features.parquet"
+    rows, width = embed(args.input, settings, output_file(out, (".parquet",), _is_feature_table))
+    print(f"Wrote {rows:,} samples × {width:,} features to {out}")
+
+
+def embed(images: str | Path, settings: Settings, out: Path) -> tuple[int, int]:
+    """Write the table, and return its numbers of rows and features."""
+    from cpjdot.data.inputs import read_samples
+    from cpjdot.data.integrity import verify_images
+
+    samples = read_samples(images, settings.data)
+    if samples.paths is None:
+        raise InputError(
+            f"{images} holds features already. Give images, or use it as --source or --target."
+        )
+
+    from cpjdot.embedding import Embedder
+
+    embedder = Embedder(settings.model, settings.train.workers)
+    samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)
+    for notice in samples.notices:
+        logger.info(notice)
+    _write(samples, embedder, settings, out)
+    return len(samples), embedder.width
+
+
+def _write(samples: "Domain", embedder: "Embedder", settings: Settings, out: Path) -> None:
+    """One row group at a time, so that memory does not grow with the number of images."""
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    texts = {
+        "id": samples.ids,
+        "label": samples.labels,
+        "group": samples.groups,
+        "split": samples.splits,
+    }
+    index = {name: pa.array(v, pa.string()) for name, v in texts.items() if v is not None}
+    schema = pa.schema(
+        dict.fromkeys(index, pa.string()) | {"features": pa.list_(pa.float32(), embedder.width)},
+        {b"format_version": str(FORMAT_VERSION), MODEL_KEY: settings.model.model_dump_json()},
+    )
+    pending = []
+    with (
+        atomic(out) as temporary,
+        pq.ParquetWriter(temporary, schema, use_dictionary=list(index)) as writer,
+        closing(embedder.chunks(np.asarray(samples.paths))) as chunks,
+    ):
+        for rows, features in chunks:
+            vectors = pa.FixedSizeListArray.from_arrays(features.ravel(), embedder.width)
+            pending.append(pa.table([*(v[rows] for v in index.values()), vectors], schema=schema))
+            if rows.stop >= len(samples) or sum(map(len, pending)) >= ROW_GROUP_ROWS:
+                writer.write_table(pa.concat_tables(pending))
+                pending.clear()
+
+
+def _is_feature_table(path: Path) -> bool:
+    import pyarrow.parquet as pq
+
+    return MODEL_KEY in (pq.read_schema(path).metadata or {})
+
+
+if __name__ == "__main__":
+    run_command(main)

@@ -1,0 +1,27 @@
+"""Short training runs, as predictors."""
+
+from cpjdot.predictor import new_predictor
+from cpjdot.settings import Settings
+from cpjdot.training import new_feed, predict_logits, train
+
+
+def table_settings(**changes):
+    """Changes are spelt `eval__score="hps"`."""
+    defaults = {"method.name": "st", "train.steps": 30, "train.reports": 1, "model.hidden": 16}
+    return Settings().override(defaults | {k.replace("__", "."): v for k, v in changes.items()})
+
+
+def deploy(settings, task, model=None, temperature=1.5):
+    model = train(settings, task, device="cpu").model if model is None else model
+    return new_predictor(
+        model.architecture,
+        model.state_dict(),
+        settings,
+        task,
+        temperature=temperature,
+        heldout_logits=trained_logits(model, settings, task),
+    )
+
+
+def trained_logits(model, settings, task):
+    return predict_logits(model, new_feed(task, settings, model.offset.device), "heldout")

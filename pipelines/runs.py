@@ -80,11 +80,9 @@ def perform_run(
     )
 
 
-def write_run(
-    folder: Path, result: RunResult, task: Task, *, report: bool = True
-) -> dict[str, Any]:
-    """Evaluate a run, write its folder and return its summary. summary.json is written last."""
-    run = StoredRun(
+def stored_run(folder: Path, result: RunResult, task: Task) -> StoredRun:
+    """The part of a run that evaluation needs. Nothing is written yet."""
+    return StoredRun(
         path=folder,
         settings=result.settings,
         heldout=_predictions(task, task.heldout, result.heldout_logits),
@@ -95,6 +93,13 @@ def write_run(
         history=result.history,
         part_rows={part: len(task.part(part)) for part in get_args(Part)},
     )
+
+
+def write_run(
+    folder: Path, result: RunResult, task: Task, *, report: bool = True
+) -> dict[str, Any]:
+    """Evaluate a run, write its folder and return its summary. summary.json is written last."""
+    run = stored_run(folder, result, task)
     store_run(run)
     results = evaluate_stored([run], curve=report)
     new_predictor(

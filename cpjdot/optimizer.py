@@ -1,9 +1,19 @@
-"""Nesterov SGD with the schedule and loss scaling that all methods share."""
+"""Nesterov SGD with the schedule and loss scaling that all methods share.
+
+It calls torch's fused update directly. The `torch.optim.SGD` class imports the compiler stack,
+which takes every worker longer than a whole trial on features, and adds a tenth to each step.
+"""
+
+import math
 
 import torch
 from torch import Tensor, nn
+from torch.optim.sgd import sgd
 
 from cpjdot.settings.train import TrainSettings
+
+FIRST_LOSS_SCALE = 2.0**16
+STEPS_BEFORE_DOUBLING = 2000
 
 
 def rate_factor(step: int, decay: float) -> float:
@@ -12,47 +22,75 @@ def rate_factor(step: int, decay: float) -> float:
 
 
 class Optimizer:
-    """Trains a method's parameters; those of a backbone learn at a fraction of the rate."""
+    """Trains a method's parameters; those of a backbone learn at a fraction of the rate.
+
+    `scale_loss` keeps half-precision gradients from underflowing, by the rule of torch's
+    `GradScaler`: an update that overflows is skipped and halves the scale. Nothing is read back
+    from the device.
+    """
 
     def __init__(self, method: nn.Module, settings: TrainSettings, *, scale_loss: bool) -> None:
         self.settings = settings
+        self.scale_loss = scale_loss
+        self.rate = settings.learning_rate
         self.parameters = {name: p for name, p in method.named_parameters() if p.requires_grad}
-        backbone = [p for name, p in self.parameters.items() if ".backbone." in name]
-        rest = [p for name, p in self.parameters.items() if ".backbone." not in name]
-        groups = [(rest, 1.0), (backbone, settings.backbone_rate_factor)]
-        self.sgd = torch.optim.SGD(
-            [{"params": group, "factor": factor} for group, factor in groups if group],
-            lr=settings.learning_rate,
-            momentum=settings.momentum,
-            nesterov=settings.momentum > 0,
-            weight_decay=settings.weight_decay,
-            fused=True,
-        )
-        # The fused kernel needs a buffer for every parameter or none, yet an update may leave some
-        # parameters without gradient. Starting from zero gives the same steps as starting empty.
-        for parameter in self.parameters.values():
-            self.sgd.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
-        self.scaler = torch.amp.GradScaler(enabled=scale_loss)
+        # Starting from zero gives the same steps as starting from the first gradient.
+        self.momenta = {name: torch.zeros_like(p) for name, p in self.parameters.items()}
+        self.groups = [
+            ([name for name in self.parameters if (".backbone." in name) == inside], factor)
+            for inside, factor in ((False, 1.0), (True, settings.backbone_rate_factor))
+        ]
+        device = next(iter(self.parameters.values())).device
+        self.loss_scale = torch.full((), FIRST_LOSS_SCALE, device=device)
+        self.steps_at_scale = torch.zeros((), dtype=torch.int64, device=device)
 
     def schedule(self, step: int) -> None:
-        rate = self.settings.learning_rate * rate_factor(step, self.settings.rate_decay)
-        for group in self.sgd.param_groups:
-            group["lr"] = rate * group["factor"]
+        self.rate = self.settings.learning_rate * rate_factor(step, self.settings.rate_decay)
 
     def descend(self, loss: Tensor) -> None:
-        self.scaler.scale(loss).backward()
-        self.scaler.step(self.sgd)
-        self.scaler.update()
+        """One update. Parameters that the loss does not depend on stay as they are."""
+        (loss * self.loss_scale if self.scale_loss else loss).backward()
+        gradients = {name: p.grad for name, p in self.parameters.items() if p.grad is not None}
+        with torch.no_grad():
+            if self.scale_loss:
+                largest = nn.utils.get_total_norm(gradients.values(), math.inf)
+                overflowed = ~largest.isfinite()
+                self._update(gradients, self.loss_scale, overflowed.float())
+                self._adjust_scale(overflowed)
+            else:
+                self._update(gradients, None, None)
         for parameter in self.parameters.values():
             parameter.grad = None
 
     def state(self) -> dict[str, Tensor]:
-        momenta = {k: self.sgd.state[p]["momentum_buffer"] for k, p in self.parameters.items()}
-        return {**momenta, "loss_scale": torch.tensor(self.scaler.get_scale())}
+        return self.momenta | {"loss_scale": self.loss_scale, "steps_at_scale": self.steps_at_scale}
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        for name, parameter in self.parameters.items():
-            self.sgd.state[parameter]["momentum_buffer"].copy_(state[name])
-        self.scaler.load_state_dict(
-            self.scaler.state_dict() | {"scale": state["loss_scale"].item()}
-        )
+        for name, tensor in self.state().items():
+            tensor.copy_(state[name])
+
+    def _update(
+        self, gradients: dict[str, Tensor], scale: Tensor | None, skip: Tensor | None
+    ) -> None:
+        for group, factor in self.groups:
+            if names := [name for name in group if name in gradients]:
+                sgd(
+                    [self.parameters[name] for name in names],
+                    [gradients[name] for name in names],
+                    [self.momenta[name] for name in names],
+                    lr=self.rate * factor,
+                    momentum=self.settings.momentum,
+                    nesterov=self.settings.momentum > 0,
+                    weight_decay=self.settings.weight_decay,
+                    dampening=0,
+                    maximize=False,
+                    fused=True,
+                    grad_scale=scale,
+                    found_inf=skip,
+                )
+
+    def _adjust_scale(self, overflowed: Tensor) -> None:
+        self.steps_at_scale.add_(1).masked_fill_(overflowed, 0)
+        steady = self.steps_at_scale == STEPS_BEFORE_DOUBLING
+        self.steps_at_scale.masked_fill_(steady, 0)
+        self.loss_scale.mul_(1 + steady.float() - overflowed / 2)

@@ -157,7 +157,14 @@ def _validate(method: Method) -> Record:
         return {}
     logits = predict_logits(method.model(), method.feed, "validation")
     labels = torch.tensor(task.validation.labels)
-    metrics = validation_metrics(logits, labels, method.settings.eval, task.conflicts)
+    metrics = validation_metrics(
+        logits,
+        labels,
+        method.settings.eval,
+        task.conflicts,
+        classes=task.classes,
+        class_groups=task.class_groups,
+    )
     return {f"validation/{name}": value for name, value in metrics.items()}
 
 

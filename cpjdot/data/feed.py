@@ -17,6 +17,8 @@ from cpjdot.settings import Settings
 View = Literal["plain", "weak", "strong"]
 
 SCAN_ROWS = 4096
+# Seeding a generator costs more than drawing from it, so one serves this many steps.
+BLOCK_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -55,17 +57,24 @@ class RowSampler:
         _, self.class_starts, self.class_sizes = np.unique(
             labels[self.by_class], return_index=True, return_counts=True
         )
+        self._block, self._rows = -1, np.empty(0, dtype=np.int64)
 
     def rows(self, step: int) -> NDArray[np.int64]:
-        size, available = self.draw.size, len(self.by_class)
-        if size is None:
-            return np.arange(available)
-        generator = np.random.default_rng((self.seed, step))
+        if self.draw.size is None:
+            return np.arange(len(self.by_class))
+        block, position = divmod(step, BLOCK_STEPS)
+        if block != self._block:
+            self._block, self._rows = block, self._draw_block(block, self.draw.size)
+        return self._rows[position]
+
+    def _draw_block(self, block: int, size: int) -> NDArray[np.int64]:
+        generator = np.random.default_rng((self.seed, block))
+        available = len(self.class_sizes if self.draw.balanced else self.by_class)
+        drawn = np.stack([_spread(generator, available, size) for _ in range(BLOCK_STEPS)])
         if not self.draw.balanced:
-            return _spread(generator, available, size)
-        classes = _spread(generator, len(self.class_sizes), size)
-        members = (generator.random(size) * self.class_sizes[classes]).astype(np.int64)
-        return self.by_class[self.class_starts[classes] + members]
+            return drawn
+        members = (generator.random(drawn.shape) * self.class_sizes[drawn]).astype(np.int64)
+        return self.by_class[self.class_starts[drawn] + members]
 
 
 def _spread(generator: np.random.Generator, available: int, size: int) -> NDArray[np.int64]:

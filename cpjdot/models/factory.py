@@ -11,6 +11,9 @@ from cpjdot.data.samples import Task
 from cpjdot.models.classifier import Architecture, Classifier
 from cpjdot.settings import Settings
 
+# The ratio of the largest spread to the lower quartile from which features count as mixed in unit.
+MIXED_UNITS = 30
+
 
 def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Classifier:
     """An untrained classifier. `architecture` overrides fields of the default `Architecture`."""
@@ -27,14 +30,20 @@ def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Class
     default = Architecture(features.shape[1], len(task.classes), settings.model.hidden)
     classifier = Classifier(replace(default, **architecture))
     if settings.model.standardize != "none":
-        centre, scale = _standardization(features, settings.model.standardize == "feature")
+        centre, scale = _standardization(features, settings.model.standardize)
         classifier.centre.copy_(torch.from_numpy(centre))
         classifier.scale.copy_(torch.from_numpy(scale))
     return classifier
 
 
-def _standardization(features: NDArray[np.float32], per_feature: bool) -> tuple[NDArray, NDArray]:
+def _standardization(features: NDArray[np.float32], kind: str) -> tuple[NDArray, NDArray]:
+    """Centre and scale. `auto` scales each feature alone only if they seem to differ in unit.
+
+    Pixels and embeddings share one unit, and scaling them alone would inflate the idle ones.
+    """
     variance = features.var(0, dtype=np.float64)
-    if not per_feature:
+    varying = variance[variance > 0]
+    mixed_units = len(varying) and varying.max() > MIXED_UNITS**2 * np.quantile(varying, 0.25)
+    if kind == "global" or (kind == "auto" and not mixed_units):
         variance = np.full_like(variance, variance.mean())
     return features.mean(0, dtype=np.float64), np.sqrt(np.where(variance > 0, variance, 1))

@@ -9,7 +9,7 @@ from cpjdot.settings.section import Count, Positive, Section
 
 class ModelSettings(Section):
     hidden: Count | None = 128
-    standardize: Literal["feature", "global", "none"] = "feature"
+    standardize: Literal["auto", "feature", "global", "none"] = "auto"
 
     # The rest applies to images only.
     backbone: str = "resnet18"

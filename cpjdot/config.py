@@ -1,5 +1,6 @@
 """Settings from YAML files and from the command line."""
 
+import logging
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from cpjdot.settings.data import BUILT_IN
 from cpjdot.yaml_files import dump_yaml, parse_value, read_yaml
 
 __all__ = ["dump_settings", "find_config", "load_settings", "parse_assignments", "read_yaml"]
+
+logger = logging.getLogger(__name__)
 
 SHIPPED = Path(configs.__file__).parent
 
@@ -90,6 +93,8 @@ def _file_layers(file: Path, children: tuple[Path, ...] = ()) -> list[Layer]:
     if file.resolve() in children:
         raise InputError(f"{file} extends itself. Remove one `extends` line.")
     content = read_yaml(file)
+    if not content:
+        logger.warning("%s holds no settings, so the defaults apply.", file)
     parent = content.pop("extends", None)
     keys = [key for entry in content.items() for key in flatten(dict([entry]))]
     if repeated := [key for key in keys if keys.count(key) > 1]:

@@ -80,8 +80,8 @@ def _guess_code_page(path: Path) -> tuple[str, tuple[str, ...]]:
     strays = [line for line in lines if "\ufffd" in line.decode("utf-8", "replace")]
     if len(strays) <= 0.9 * len(lines):  # a few lines of a code page pass for UTF-8 by chance
         raise InputError(
-            f"{path} mixes UTF-8 with another encoding, as in {strays[0][:60]!r}. Retype such lines "
-            "and save it as UTF-8, or, if it has one encoding after all, set data.encoding."
+            f"{path} mixes UTF-8 with another encoding, as in {strays[0][:60]!r}. "
+            "Retype such lines, or, if it has one encoding after all, set data.encoding."
         )
     # Statistics tell other scripts from Latin, but not one Latin code page from the next.
     candidates = ["cp1252", "latin-1"]
@@ -93,7 +93,7 @@ def _guess_code_page(path: Path) -> tuple[str, tuple[str, ...]]:
     word = next(word for word in re.split(rb"[\t ,;]", lines[0]) if not word.isascii())
     notice = (
         f"{path} is not UTF-8. It was read as {encoding}, which gives "
-        f"'{word.decode(encoding, 'replace')[:40]}'. If that is wrong, save it as UTF-8 or set "
-        "data.encoding."
+        f"'{word.decode(encoding, 'replace')[:40]}'. If that is wrong, save it as UTF-8; for "
+        "a table or a list, you can set data.encoding instead."
     )
     return encoding, (notice,)

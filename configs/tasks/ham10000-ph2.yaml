@@ -7,6 +7,7 @@ data:
   shots: 10
 model:
   backbone: resnet18
+  hidden: null
 train:
   steps: 10000  # the paper states neither steps nor batch size here; these are Office-Home's
   batch_size: 65

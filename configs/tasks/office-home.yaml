@@ -7,6 +7,7 @@ data:
   shots: 3
 model:
   backbone: resnet34
+  hidden: null
 train:
   steps: 10000
   batch_size: 65

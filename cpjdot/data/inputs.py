@@ -16,20 +16,31 @@ from cpjdot.paths import locate
 from cpjdot.settings.data import BUILT_IN, DataSettings
 
 
-def read_samples(path: str | Path, data: DataSettings | None = None) -> Domain:
+def read_samples(
+    path: str | Path, data: DataSettings | None = None, *, every_image: bool = False
+) -> Domain:
     """The samples of a folder, image, list, table, `.npz` file or built-in set, in their order.
 
     A relative path starts from `data.root` if that is set. Images are found, but not opened.
+    A known skin data set leaves out the images whose diagnosis has no class, since they are no
+    sample of the task; `every_image` keeps them, without labels.
     """
     data = data or DataSettings()
+
+    def known(domain: Domain) -> Domain:
+        if not (every_image or domain.has_label.any()):
+            raise InputError(" ".join([*domain.notices, "Check the download."]))
+        return domain if every_image else domain.take(domain.has_label)
+
     if str(path) in BUILT_IN and (isinstance(path, str) or not path.exists()):
         return _read_built_in(str(path))
     path = locate_input(path, data)
     if path.is_dir():
         files = list_files(path)
-        return read_skin_folder(path, files) or read_folder(path, files)
+        skin = read_skin_folder(path, files)
+        return known(skin) if skin else read_folder(path, files)
     if not path.is_file():
-        return _read_site(path, data)
+        return known(_read_site(path, data))
     if is_image(path):
         ids = relative_ids([path], path.parent)
         return Domain(str(path), ids, blanks(1), paths=texts([str(path)]))
@@ -38,7 +49,8 @@ def read_samples(path: str | Path, data: DataSettings | None = None) -> Domain:
     if path.suffix.lower() in (".txt", ".lst", ".list") and is_list(path, data.encoding):
         return read_list(path, data)
     table = read_table(path, data.encoding)
-    return read_skin_table(table, data.root) or read_sample_table(table, data)
+    skin = read_skin_table(table, data.root)
+    return known(skin) if skin else read_sample_table(table, data)
 
 
 def locate_input(path: str | Path, data: DataSettings) -> Path:

@@ -45,7 +45,8 @@ def read_domains(data: DataSettings) -> Domains:
     standard = read_standard_target(locate_input(target_path, data), data)
     target = _aligned(standard or read_samples(target_path, data), source)
     if data.unlabeled is not None:
-        target = _with_pool(target, _aligned(read_samples(data.unlabeled, data), source))
+        pool = read_samples(data.unlabeled, data, every_image=True)
+        target = _with_pool(target, _aligned(pool, source))
     domains = match_classes(*(domain.take(np.argsort(domain.ids)) for domain in (source, target)))
     class_structure(domains.classes, data)  # a mistake there should not wait for the image check
     return domains

@@ -6,6 +6,7 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpjdot.data.domain import Domain, Texts, blanks, is_given, texts
 from cpjdot.data.listed_images import find_images
@@ -22,8 +23,8 @@ _ID_LIKE = re.compile(
 )
 _LABEL_LIKE = ("labels", "class", "target", "category", "y_true")
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
-# From this many rows on, whole numbers hardly ever rise throughout by chance, sorted tables aside.
-_RISING_ROWS = 20
+# In fewer rows, a column of counts can hold distinct numbers by chance.
+_ID_ROWS = 20
 
 
 def read_sample_table(table: Table, data: DataSettings) -> Domain:
@@ -90,13 +91,19 @@ def _feature_columns(
             "named features, or columns of numbers, which data.feature_columns can name. "
             f"Its columns are {left_out or listing(table.columns)}."
         )
-    if not objections:
-        return columns, []
-    return columns, [
-        f"{table.path}: these columns are not used as features: {left_out}. Set "
-        "data.feature_columns to choose otherwise. If one names patients or the like, call it "
-        "group, so that splits keep its rows together."
-    ]
+    notices = []
+    if objections:
+        notices.append(
+            f"{table.path}: these columns are not used as features: {left_out}. Set "
+            "data.feature_columns to choose otherwise. If one names patients or the like, call it "
+            "group, so that splits keep its rows together."
+        )
+    if doubtful := [column for column in columns if _could_be_ids(table.floats(column))]:
+        notices.append(
+            f"{table.path}: these features hold a different whole number in every row: "
+            f"{listing(doubtful)}. If one is an id, call it id or set data.feature_columns."
+        )
+    return columns, notices
 
 
 def _matches(table: Table, candidates: Sequence[str], pattern: str) -> list[str]:
@@ -121,16 +128,17 @@ def _objection(table: Table, column: str) -> str | None:
         return "named like a label"
     if not table.is_numeric(column):
         return "no numbers"
-    return "numbers the rows" if _numbers_the_rows(table, column) else None
+    return "numbers the rows" if _numbers_the_rows(table.floats(column)) else None
 
 
-def _numbers_the_rows(table: Table, column: str) -> bool:
-    """Whether it counts the rows in any order, or is whole numbers that rise from row to row."""
-    values = table.floats(column)
-    if len(values) < 3 or not (np.isfinite(values) & (values == np.floor(values))).all():
-        return False
-    rises = (np.diff(values) > 0).all()
-    consecutive = (np.diff(np.sort(values)) == 1).all()
-    if len(values) >= _RISING_ROWS:
-        return bool(rises or consecutive)
-    return bool(rises and consecutive and values[0] in (0, 1))
+def _numbers_the_rows(values: NDArray[np.float64]) -> bool:
+    """Whether the values count the rows in any order, or are whole and rise from row to row."""
+    if _could_be_ids(values):
+        return bool((np.diff(values) > 0).all() or np.ptp(values) == len(values) - 1)
+    counts = (np.arange(start, start + len(values)) for start in (0, 1))
+    return len(values) > 2 and any(np.array_equal(values, count) for count in counts)
+
+
+def _could_be_ids(values: NDArray[np.float64]) -> bool:
+    whole = np.isfinite(values).all() and (values == np.floor(values)).all()
+    return bool(whole) and _ID_ROWS <= len(values) == len(np.unique(values))

@@ -197,17 +197,20 @@ def _domain(catalogue: Catalogue, folder: Path, files: Sequence[Path], name: str
         images.setdefault(_image_key(file.name), []).append(file)
 
     kept: dict[Path, Record] = {}
-    missing, unmapped = [], []
+    missing = []
     for record in catalogue.records:
-        if not (image := _choose(record, images.get(_image_key(record.image), []))):
-            missing.append(record.image)
-        elif not ham10000_class(record.diagnosis or ""):
-            unmapped.append(record.diagnosis or "no diagnosis")
-        else:
+        if image := _choose(record, images.get(_image_key(record.image), [])):
             kept.setdefault(image, record)
+        else:
+            missing.append(record.image)
+    diagnoses = [record.diagnosis or "no diagnosis" for record in kept.values()]
+    labels = texts(map(ham10000_class, diagnoses))
+    unmapped = [name for name, label in zip(diagnoses, labels, strict=True) if label is None]
 
-    start = f"{name} is read as {catalogue.dataset}: {len(kept):,} of its "
-    notice = f"{start}{counted(len(catalogue.records), 'record')} are used."
+    notice = (
+        f"{name} is read as {catalogue.dataset}: {len(kept) - len(unmapped):,} of its "
+        f"{counted(len(catalogue.records), 'record')} give a labelled image."
+    )
     if missing:
         notice += f" No image below {folder} for {len(missing):,}: {listing(missing)}."
     if unmapped:
@@ -218,7 +221,7 @@ def _domain(catalogue: Catalogue, folder: Path, files: Sequence[Path], name: str
     return Domain(
         name,
         relative_ids(list(kept), folder),
-        texts(ham10000_class(record.diagnosis or "") for record in kept.values()),
+        labels,
         lesions if any(lesions) else None,
         paths=texts(map(str, kept)),
         notices=(notice,),

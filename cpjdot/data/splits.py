@@ -223,6 +223,7 @@ def _protocol(named: dict[str, list[Group]], rows: dict[str, list[int]], hidden:
     elif named["unlabeled"] and not fixed:
         notices.append(
             f"The target brings {counted(len(rows['unlabeled']), 'unlabelled sample')}. They are "
-            "the whole pool, and no label is hidden."
+            "the whole pool, and no label is hidden. Without them, the pool is drawn from the "
+            "labelled samples."
         )
     return notices

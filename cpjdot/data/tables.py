@@ -24,6 +24,7 @@ header_key = name_key
 
 # What pandas, R and spreadsheets call a column that only numbers or names the rows.
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|__index_level_\d+__|level_0|index|\.\.\.\d+|#", re.I)
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.I)
 
 
 @dataclass(frozen=True)
@@ -171,7 +172,7 @@ def read_table(path: str | Path, encoding: str | None = None) -> Table:
         table = _read_parquet(path)
     else:
         encoding, notices = detect_encoding(path, encoding)
-        table = Table(path, *read_delimited(path, encoding), notices)
+        table = _without_totals(Table(path, *read_delimited(path, encoding), notices))
     if not len(table):
         raise InputError(f"{path} has a header and no rows. Add some, or check the path.")
     table = _without_index(table)
@@ -205,6 +206,18 @@ def _read_parquet(path: Path) -> Table:
         filled = np.any([column.is_valid().to_numpy() for column in columns], axis=0)
         cells, rows = cells.filter(filled), rows[filled]
     return Table(path, cells, rows)
+
+
+def _without_totals(table: Table) -> Table:
+    """Drop a last row that starts with `Total`, unless that is a value like any other."""
+    if len(table) < 2:
+        return table
+    cells = next(column for column in table.cells.columns if column[-1].is_valid)
+    start = cells[-1].as_py()
+    if not _TOTAL.fullmatch(start) or pc.sum(pc.equal(cells, start)).as_py() > 1:
+        return table
+    notice = f"{table.path}: row {table.rows[-1]} ('{start}') is left out as a row of totals."
+    return replace(table, cells=table.cells[:-1], rows=table.rows[:-1]).noting(notice)
 
 
 def _without_index(table: Table) -> Table:

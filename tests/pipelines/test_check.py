@@ -1,0 +1,93 @@
+import json
+import logging
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cpjdot.config import load_settings
+from cpjdot.embedding import embed_samples
+from cpjdot.errors import InputError
+from pipelines.check import main
+from pipelines.prepare import prepare_task, prepare_tasks
+from tests.generated import write, write_class_folders, write_features
+
+
+def flags(source, target, *settings):
+    return ["--source", str(source), "--target", str(target), *(f"--set={s}" for s in settings)]
+
+
+@pytest.fixture
+def tables(tmp_path):
+    splits = ["labeled"] * 3 + ["unlabeled"] * 5 + ["validation"] * 10 + ["heldout"] * 18
+    return (
+        write_features(tmp_path / "source.csv", "aab"),
+        write_features(tmp_path / "target.csv", "aab" * 12, split=splits),
+    )
+
+
+@pytest.fixture
+def folders(tmp_path):
+    return [write_class_folders(tmp_path / name, "ab") for name in ("source", "target")]
+
+
+def test_counts_by_class_and_part(tables, capsys):
+    main(flags(*tables))
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert lines[2:6] == [
+        "class source labeled unlabeled validation heldout",
+        "a 2 2 6 12",
+        "b 1 1 4 6",
+        "all samples 3 3 5 10 18",
+    ]
+    # With 9 rows the threshold is the largest score, and coverage is Beta(9, 1): 0.05^(1/9) up.
+    assert "calibrates on 9 rows, and 90% of such calibrations cover 71.7% to 99.4%" in lines[7]
+
+
+def test_too_few_labels_for_alpha(tables, capsys):
+    main(flags(*tables, "eval.alpha=0.05"))
+    printed = capsys.readouterr().out
+    assert "needs at least 19 calibration rows, and there are 9" in printed
+    assert "needs at least 19 validation rows, and there are 10" in printed
+    assert "suffice" not in printed
+    main(flags(*tables, "eval.alpha=0.2", "eval.calibration=class"))
+    assert "these have fewer: b (3)." in capsys.readouterr().out
+
+
+def test_unreadable_images_fail_the_check_after_the_counts(folders, tmp_path, capsys):
+    empty = write(folders[1] / "a/empty.jpg", b"")
+    with pytest.raises(InputError, match=r"empty.jpg: the file is empty"):
+        main([*flags(*folders), "--out", str(tmp_path / "out")])
+    assert "all samples" in capsys.readouterr().out
+    stored = json.loads((tmp_path / "out/check.json").read_text())
+    assert stored["labels"]["labeled"] == {"a": 3, "b": 3}
+    assert list(stored["unreadable"]) == [str(empty)]
+    main(flags(*folders, "data.skip_unreadable=true"))
+    assert "skipped 1 unreadable image" in capsys.readouterr().out
+
+
+def test_the_check_needs_no_torch(tables):
+    code = "import sys; from pipelines.check import main; main(); sys.exit('torch' in sys.modules)"
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", code, *flags(*tables)], cwd=root, check=True)
+
+
+def test_a_job_starts_with_the_check(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("pipelines"), "propagate", True)
+    with caplog.at_level(logging.INFO, "pipelines"):
+        prepare_task(load_settings(None, {"data.source": "digits", "data.target": "digits"}))
+    assert "10 classes, 64 features" in caplog.text
+    assert "Identical in source and heldout: 618 feature rows" in caplog.text
+
+
+def test_a_frozen_backbone_embeds_every_split_alike(folders, tmp_path, monkeypatch):
+    monkeypatch.setenv("CPJDOT_CACHE", str(tmp_path / "cache"))
+    model = {"frozen": True, "backbone": "squeezenet1_1", "weights": "none", "image_size": 32}
+    data = {"source": str(folders[0]), "target": str(folders[1])}
+    settings = load_settings(None, {"data": data, "model": model})
+    first, second = prepare_tasks([settings, settings.override({"data.split_seed": 1})])
+    assert list(first.heldout.ids) != list(second.heldout.ids)
+    for samples in (first.source, first.heldout, second.heldout):
+        assert np.array_equal(samples.features, embed_samples(samples.paths, settings.model))

@@ -1,0 +1,121 @@
+"""A comparison's output folder: the record of each job, and what later launches must keep to."""
+
+import re
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from cpjdot.errors import InputError
+from cpjdot.storage import read_json, write_json
+from pipelines.compare.jobs import Job, Record
+from pipelines.compare.plan import Plan
+
+MANIFEST = "comparison.json"
+RECORD = "record.json"
+LOCK = ".lock"
+# These may change between launches. Data is recognised by its content, wherever it lies, and
+# further levels are measured from the stored predictions.
+FREE_SETTINGS = {
+    *("seed", "train.workers", "eval.extra_alphas"),
+    *("data.source", "data.target", "data.unlabeled", "data.root", "data.lists"),
+}
+
+
+class ComparisonFolder:
+    """Opening one writes nothing, and refuses a folder whose jobs ran under other settings."""
+
+    def __init__(self, path: Path, plan: Plan) -> None:
+        self.path = path
+        self._records: dict[Path, Record | None] = {}
+        self._manifest: dict[str, dict[str, Any]] = {}
+        if (path / MANIFEST).exists():
+            self._manifest = read_json(path / MANIFEST)
+        elif path.exists() and any(not entry.name.startswith(".") for entry in path.iterdir()):
+            raise InputError(f"{path} holds files, but no comparison. Choose another --out.")
+        for task, settings in plan.tasks.items():
+            common = {k: v for k, v in settings.flat().items() if not k.startswith("method.")}
+            self._bind(f"settings of {task}", common)
+        for entry in plan.entries:
+            subject = f"{entry.method} on {entry.task}"
+            self._bind(f"settings of {subject}", entry.settings.flat())
+            if entry.space is not None:
+                parameters = entry.space.describe()["parameters"]
+                self._bind(f"search space of {subject}", {"its list": [*parameters], **parameters})
+
+    def bind_data(self, task: str, fingerprints: Mapping[int, str]) -> None:
+        """Check a task's data, split by each of some seeds, against what earlier jobs saw."""
+        stored = self._manifest.setdefault(f"data of {task}", {})
+        if any(stored.setdefault(str(seed), new) != new for seed, new in fingerprints.items()):
+            raise self._refusal(f"data of {task}", "the samples, labels or their split differ")
+
+    def save_manifest(self) -> None:
+        write_json(self.path / MANIFEST, self._manifest)
+
+    def job_folder(self, job: Job) -> Path:
+        return self.path.joinpath("jobs", _slug(job.entry.task), _slug(job.entry.method), job.name)
+
+    def record(self, job: Job) -> Record | None:
+        path = self.job_folder(job) / RECORD
+        if path not in self._records:
+            try:
+                self._records[path] = Record(**read_json(path)) if path.exists() else None
+            except (InputError, TypeError):
+                raise InputError(f"{path} is damaged. Delete it to repeat that job.") from None
+        return self._records[path]
+
+    def save_record(self, job: Job, record: Record) -> None:
+        """Call this last: a job that has a record is over."""
+        path = self.job_folder(job) / RECORD
+        write_json(path, asdict(record))
+        self._records[path] = record
+
+    def _bind(self, subject: str, values: Mapping[str, Any]) -> None:
+        """Only stored keys count, so that a release may add settings."""
+        values = {key: value for key, value in values.items() if key not in FREE_SETTINGS}
+        changes = [
+            f"{key} was {old} and is now {values.get(key, 'absent')}"
+            for key, old in self._manifest.setdefault(subject, values).items()
+            if values.get(key, "absent") != old
+        ]
+        if changes:
+            raise self._refusal(subject, "; ".join(changes))
+
+    def _refusal(self, subject: str, changes: str) -> InputError:
+        return InputError(
+            f"The comparison in {self.path} cannot go on with changed {subject}: {changes}. "
+            "Undo the change, or choose another --out."
+        )
+
+
+@contextmanager
+def claim_folder(path: Path, plan: Plan) -> Iterator[ComparisonFolder]:
+    """Hold the folder's lock, which the system releases even if this process is killed."""
+    created = not path.exists()
+    path.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path / LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(
+            f"Another job is running in {path}. Wait for it to end, or choose another --out."
+        ) from None
+    try:
+        yield ComparisonFolder(path, plan)
+    finally:
+        if not (path / MANIFEST).exists():
+            with suppress(OSError):
+                (path / LOCK).unlink()
+                if created:
+                    path.rmdir()
+        lock.release()
+
+
+def _slug(label: str) -> str:
+    """A folder name that no other label has, even where letter case is ignored."""
+    slug = re.sub(r"[^a-z0-9]+", "-", label.lower())[:60].strip("-")
+    return slug if slug == label else f"{slug}_{zlib.crc32(ascii(label).encode()):08x}"

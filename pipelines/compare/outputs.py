@@ -1,0 +1,105 @@
+"""From the stored records to the files that a comparison ends with."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from cpjdot.storage import write_json, write_text
+from pipelines.compare.folder import ComparisonFolder
+from pipelines.compare.formats import latex, markdown
+from pipelines.compare.jobs import OBJECTIVE, Job, Record, reported_jobs
+from pipelines.compare.plan import Plan, reported_scores
+from pipelines.compare.report import write_report
+from pipelines.compare.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
+from pipelines.compare.tables import Table, build_tables, describe
+from pipelines.compare.worker import measure
+from pipelines.report.csv_file import write_csv
+from pipelines.stored_runs import read_runs
+
+FILES = ("tables.md", "tables.tex", "tables.csv", "runs.csv", "report.html", "summary.json")
+
+
+def gather_results(plan: Plan, folder: ComparisonFolder) -> Results:
+    """The plan's reported runs, all of which must have ended."""
+    jobs = [job for e in plan.entries for job in reported_jobs(plan, e, folder.record) or []]
+    settings = plan.entries[0].settings
+    return Results(
+        [_result(job, _measured_record(job, folder)) for job in jobs],
+        reference=plan.reference,
+        scores=reported_scores(settings),
+        alphas=settings.eval.alphas,
+        trials=plan.trials,
+    )
+
+
+def write_outputs(folder: Path, name: str, results: Results) -> list[Table]:
+    """Write `FILES`, and return the tables."""
+    tables, introduction = build_tables(results), describe(results)
+    write_text(folder / "tables.md", markdown(introduction, tables))
+    write_text(folder / "tables.tex", latex(introduction, tables))
+    write_csv(
+        folder / "tables.csv",
+        ["table", "method", "column", "value", "seeds", "std", "low", "high"],
+        (
+            [table.title, row[0].text, header, *asdict(cell.estimate).values()]
+            for table in tables
+            for row in table.rows
+            for header, cell in zip(table.headers, row, strict=True)
+            if cell.estimate
+        ),
+    )
+    measures = list(dict.fromkeys(measure for run in results.runs for measure in run.values))
+    write_csv(
+        folder / "runs.csv",
+        ["task", "method", "seed", *map(_column, measures), "failure"],
+        (
+            [run.task, run.method, run.seed, *map(run.values.get, measures), run.failure]
+            for run in results.runs
+        ),
+    )
+    write_report(folder / "report.html", name, results, tables)
+    summary = {
+        "alpha": results.alphas[0],
+        "score": results.scores[0],
+        "tasks": results.tasks,
+        "seeds": results.seeds,
+        "trials": results.trials,
+        "failed_runs": len(results.failed),
+        "methods": {
+            method: {
+                metric: {"mean": mean.value, "std": mean.std, "seeds": mean.seeds}
+                for metric, mean in results.averages(method).items()
+            }
+            for method in results.methods
+        },
+    }
+    write_json(folder / "summary.json", summary)
+    return tables
+
+
+def _measured_record(job: Job, folder: ComparisonFolder) -> Record:
+    """The job's record, measured afresh from its predictions if a level has been added since."""
+    record, wanted = folder.record(job), job.entry.settings.eval
+    assert record is not None
+    if not record.failure and not {*wanted.alphas} <= {m["alpha"] for m in record.measures}:
+        (run,) = read_runs([folder.job_folder(job)], {"eval.extra_alphas": wanted.extra_alphas})
+        record = replace(record, measures=measure(run))
+        folder.save_record(job, record)
+    return record
+
+
+def _result(job: Job, record: Record) -> Result:
+    values = {}
+    if not record.failure:
+        last = record.history[-1]
+        values = {ACCURACY: record.measures[0]["accuracy"], TRAIN_SECONDS: last["train_seconds"]}
+        if OBJECTIVE in last:
+            values[Measure("validation_set_size")] = last[OBJECTIVE]
+    for measured in record.measures:
+        for metric, value in measured.items():
+            if metric not in ("score", "alpha", "accuracy"):
+                values[Measure(metric, measured["score"], measured["alpha"])] = value
+    return Result(job.entry.task, job.entry.method, job.seed, values, job.point, record.failure)
+
+
+def _column(measure: Measure) -> str:
+    return "_".join(str(part) for part in measure if part is not None)

@@ -1,0 +1,196 @@
+"""What a comparison will run: checked settings for each method on each task. Reads no data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from cpjdot.config import INPUTS, KEYWORDS, PATHS, find_config, load_settings
+from cpjdot.errors import InputError
+from cpjdot.paths import locate
+from cpjdot.settings import Settings, flatten
+from cpjdot.settings.methods import MethodSettings
+from pipelines.compare.grid import Grid
+from pipelines.space import EMBEDDING_SETTINGS, Space, load_space
+
+# In the order of the tables: CP-JDOT after its baselines.
+METHOD_NAMES = sorted(
+    (section.model_fields["name"].default for section in get_args(get_args(MethodSettings)[0])),
+    key=lambda name: name.startswith("cpjdot"),
+)
+# Searches draw their split and their initial weights from a seed that no table reports.
+SEARCH_SEED = 2**31 - 1
+COMMON_TO_ALL = {
+    *("seed", "model.frozen", *EMBEDDING_SETTINGS),
+    *("eval.alpha", "eval.extra_alphas", "eval.score", "eval.temperature", "eval.repeats"),
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One method, or named variant, on one task. It has a `space` if it is to be searched."""
+
+    task: str
+    method: str
+    settings: Settings
+    space: Space | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`tasks` holds the settings that a task's entries have in common."""
+
+    name: str
+    tasks: dict[str, Settings]
+    methods: tuple[str, ...]
+    entries: tuple[Entry, ...]
+    reference: str
+    seeds: range
+    trials: int
+
+
+def make_plan(
+    grid: Grid,
+    changes: Mapping[str, Any],
+    *,
+    methods: Sequence[str] | None = None,
+    reference: str | None = None,
+    seeds: int | None = None,
+    trials: int = 0,
+) -> Plan:
+    """`changes` come from the command line, and the keywords override the grid's own choices."""
+    content = grid.content
+    if grid.file is not None:
+        changes = _independent_of_folder(changes, grid)
+    common = flatten(content.settings)
+    if "method.name" in common or "method.name" in changes:
+        raise InputError("A comparison sets method.name itself. Choose methods with --methods.")
+    for_methods = {k: v for k, v in {**common, **changes}.items() if k.startswith("method.")}
+    common, changes = (
+        {k: v for k, v in layer.items() if k not in for_methods} for layer in (common, changes)
+    )
+    tasks = {label: _task(grid, label, common, changes) for label in content.tasks}
+    _check_alike(tasks)
+
+    variants = _variants(grid, methods)
+    spaces = {k: _space_file(grid, k, v["method.name"]) for k, v in variants.items() if trials}
+    entries = [
+        _entry(task, settings, label, variant, for_methods, spaces.get(label))
+        for task, settings in tasks.items()
+        for label, variant in variants.items()
+    ]
+    for key, value in for_methods.items():
+        if not any(key in entry.settings.flat() for entry in entries):
+            entries[-1].settings.override({key: value})  # raises, with a suggestion
+
+    if reference is not None and reference not in variants:
+        raise InputError(f"--reference {reference} is not compared. Use one of {_list(variants)}.")
+    candidates = (reference, content.reference, "st", *variants)
+    first = next(iter(tasks.values())).seed
+    reported = range(first, first + (seeds or content.seeds))
+    if SEARCH_SEED in reported:
+        raise InputError(f"Seed {SEARCH_SEED} is kept for searches. Choose another seed.")
+    reference = next(label for label in candidates if label is not None and label in variants)
+    return Plan(grid.name, tasks, tuple(variants), tuple(entries), reference, reported, trials)
+
+
+def reported_scores(settings: Settings) -> tuple[str, str]:
+    """The task's own score, and beside it HPS, whose sets depend less on a model's confidence."""
+    score = settings.eval.score
+    return score, "aps" if score == "hps" else "hps"
+
+
+def _independent_of_folder(changes: Mapping[str, Any], grid: Grid) -> dict[str, Any]:
+    """Paths on the command line start from the current folder, not from the grid's."""
+    if given := [key for key in INPUTS if key in changes]:
+        raise InputError(
+            f"Grid {grid.name} names the data of each task, so {given[0]} cannot be given. "
+            "Use --set data.root=FOLDER, or a --config that is a single task."
+        )
+    return {
+        key: str(locate(value, Path()))
+        if key in PATHS and value is not None and value not in KEYWORDS.get(key, ())
+        else value
+        for key, value in changes.items()
+    }
+
+
+def _task(grid: Grid, label: str, common: dict[str, Any], changes: dict[str, Any]) -> Settings:
+    written = grid.content.tasks[label]
+    own = {"extends": written} if isinstance(written, str) else flatten(written)
+    config = own.pop("extends", None)
+    try:
+        if config is not None:
+            config = find_config(str(config), "tasks", grid.folder)
+        settings = load_settings(config, common | own | changes, folder=grid.folder)
+    except InputError as error:
+        raise InputError(f"Task {label}: {error}" if grid.file else str(error)) from None
+    if settings.data.heldout_seed is not None:
+        return settings
+    # Were it to follow the seed, one seed's held-out rows would be another's validation rows.
+    return settings.override({"data.heldout_seed": settings.data.split_seed or 0})
+
+
+def _check_alike(tasks: Mapping[str, Settings]) -> None:
+    (first, expected), *others = ((label, settings.flat()) for label, settings in tasks.items())
+    for label, values in others:
+        for key in ("seed", "eval.alpha", "eval.extra_alphas", "eval.score"):
+            if values[key] != expected[key]:
+                raise InputError(
+                    f"{key} is {expected[key]} for task {first} and {values[key]} for {label}, "
+                    "so they cannot share a table. Give it once, under settings or with --set."
+                )
+
+
+def _variants(grid: Grid, chosen: Sequence[str] | None) -> dict[str, dict[str, Any]]:
+    """The changes that make each compared method. A variant may take a method's own name."""
+    content = grid.content
+    known: dict[str, dict[str, Any]] = {name: {"method.name": name} for name in METHOD_NAMES}
+    for label, written in content.variants.items():
+        variant = known[label] = known.get(label, {}) | flatten(written)
+        if "method.name" not in variant:
+            raise InputError(f"Variant {label} names no method. Add method.name to it.")
+        if unfair := [key for key in variant if key in COMMON_TO_ALL or key.startswith("data.")]:
+            raise InputError(
+                f"Variant {label} sets {unfair[0]}, which all methods must share. "
+                "Put it under settings, or in a task."
+            )
+    listed = content.methods or (() if content.variants else METHOD_NAMES)
+    labels = chosen or [*listed, *content.variants]
+    for label in (*labels, *content.spaces, *filter(None, [content.reference])):
+        if label not in known:
+            raise InputError(f"Unknown method {label!r}. Choose from {_list(known)}.")
+    return {label: known[label] for label in labels}
+
+
+def _space_file(grid: Grid, label: str, method: str) -> Path:
+    spaces = grid.content.spaces
+    return find_config(spaces.get(label) or spaces.get(method) or method, "spaces", grid.folder)
+
+
+def _entry(
+    task: str,
+    settings: Settings,
+    label: str,
+    variant: dict[str, Any],
+    for_methods: dict[str, Any],
+    space_file: Path | None,
+) -> Entry:
+    try:
+        settings = settings.override({"method.name": variant["method.name"]})
+        own_keys = settings.flat()
+        settings = settings.override(
+            {key: value for key, value in for_methods.items() if key in own_keys} | variant
+        )
+        space = None if space_file is None else load_space(space_file, settings)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    if space is not None:
+        # What a variant sets is what it is there to show, so the search leaves it alone.
+        free = {key: domain for key, domain in space.parameters.items() if key not in variant}
+        space = replace(space, parameters=free) if free else None
+    return Entry(task, label, settings, space)
+
+
+def _list(labels: Mapping[str, Any]) -> str:
+    return ", ".join(labels)

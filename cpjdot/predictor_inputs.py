@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,32 +19,32 @@ from cpjdot.predictor_files import ModelCard
 from cpjdot.settings.data import DataSettings
 
 NAME = "The input"
-_IMAGE_TYPES = (str, PathLike, Image.Image)
+_IMAGE_TYPES = (str, Path, Image.Image)
 _NOT_FEATURES = ("id", "label", "group", "split")
 
 
 def as_samples(inputs: Any, card: ModelCard) -> Domain:
     """Samples that the model can take. Images that are already in memory stand in `paths`."""
-    if isinstance(inputs, str | PathLike):
-        samples = read_samples(fspath(inputs), reading_settings(card, DataSettings()))
+    if isinstance(inputs, str | Path):
+        samples = read_input(inputs, card, DataSettings())
     elif isinstance(inputs, Domain):
         samples = inputs
     elif isinstance(inputs, pd.DataFrame | dict):
         samples = _from_frame(pd.DataFrame(inputs), card)
     else:
         samples = _from_rows(inputs)
-    check_fit(samples, card)
+    _check_fit(samples, card)
     return samples
 
 
-def reading_settings(card: ModelCard, data: DataSettings) -> DataSettings:
-    """Settings with which a reader picks the model's own columns, in the model's order."""
-    if card.feature_names is None or data.feature_columns:
-        return data
-    return data.model_copy(update={"feature_columns": list(card.feature_names)})
+def read_input(path: str | Path, card: ModelCard, data: DataSettings) -> Domain:
+    """From a table of plain numbers, this picks the model's own columns in the model's order."""
+    if card.feature_names is not None and not data.feature_columns:
+        data = data.model_copy(update={"feature_columns": list(card.feature_names)})
+    return read_samples(path, data, every_image=True)
 
 
-def check_fit(samples: Domain, card: ModelCard) -> None:
+def _check_fit(samples: Domain, card: ModelCard) -> None:
     width = card.architecture.width
     if not len(samples):
         return

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from cpjdot.data.domain import Domain
     from cpjdot.embedding import Embedder
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("pipelines.embed")  # as a command, __name__ is "__main__"
 
 # The Parquet metadata entry that records the `model` settings behind the features.
 MODEL_KEY = b"cpjdot.embedding"

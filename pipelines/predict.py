@@ -17,7 +17,7 @@ from pipelines.output_file import output_file
 if TYPE_CHECKING:
     from cpjdot.predictor import Prediction
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("pipelines.predict")  # as a command, __name__ is "__main__"
 
 # All other settings were fixed when the model was calibrated.
 CHANGEABLE = (
@@ -66,15 +66,14 @@ def main() -> None:
 
     import torch
 
-    from cpjdot.data.inputs import read_samples
     from cpjdot.data.integrity import verify_images
     from cpjdot.predictor import Predictor
-    from cpjdot.predictor_inputs import as_samples, reading_settings
+    from cpjdot.predictor_inputs import as_samples, read_input
 
     device = "cuda" if torch.cuda.is_available() else "cpu"
     predictor = Predictor.load(args.model, trust=args.trust, device=device)
     card = predictor.card
-    samples = as_samples(read_samples(args.input, reading_settings(card, settings.data)), card)
+    samples = as_samples(read_input(args.input, card, settings.data), card)
     if samples.features is None:
         predictor.network.check_trust()
         samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)

@@ -1,4 +1,7 @@
+import os
+import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -61,7 +64,16 @@ def test_unreadable_files_are_listed_together_and_skipped_only_on_request(run, t
     with pytest.raises(InputError, match=r"(?s)empty\.jpg.*half\.png.*text\.jpg"):
         run("photos")
     assert not (tmp_path / "out.parquet").exists()
-    assert len(run("photos", "--set=data.skip_unreadable=true")) == 6
+
+    command = [sys.executable, "-m", "pipelines.embed", *sys.argv[1:]]
+    skipping = subprocess.run(
+        [*command, "--set=data.skip_unreadable=true"],
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
+        capture_output=True,
+        text=True,
+    )
+    assert "skipped 3 unreadable images" in skipping.stderr
+    assert len(read_samples("out.parquet")) == 6
 
 
 def test_mistakes_are_refused_and_lose_nothing(run, tmp_path):

@@ -1,6 +1,7 @@
 """Numbers written as text, with a decimal point or a decimal comma."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Literal
 
 import pyarrow as pa
@@ -15,30 +16,37 @@ _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
 def decimal_mark(columns: Iterable[pa.ChunkedArray]) -> Mark | None:
     """The decimal mark of a table's columns of text, or None if its numbers leave that open."""
     columns = list(columns)
-    if not any(pc.any(pc.match_substring(cells, ",")).as_py() for cells in columns):
+    present = {mark for mark in MARKS if any(_holds(cells, mark) for cells in columns)}
+    if "," not in present:
         return "."
-    marks: set[Mark] = set()
+    proven: set[Mark] = set()
     for cells in map(_tidy, columns):
         point, comma = _read(cells, "."), _read(cells, ",")
         for mark, own, other in zip(MARKS, (point, comma), (comma, point), strict=True):
             if pc.any(pc.and_(pc.is_valid(own), pc.is_null(other))).as_py():
-                marks.add(mark)
-    return marks.pop() if len(marks) == 1 else None
+                proven.add(mark)
+        if proven >= present:
+            break
+    return proven.pop() if len(proven) == 1 else None
 
 
 def parse_numbers(cells: pa.ChunkedArray, mark: Mark | None) -> pa.ChunkedArray:
     """Floats, with null for what is no number. With no `mark`, `1,234` is null too."""
-    if mark == ".":
-        try:
+    with suppress(pa.ArrowInvalid):  # plain columns, the usual case, need no patterns
+        if mark == ".":
             return cells.cast(pa.float64())
-        except pa.ArrowInvalid:
-            pass
+        if mark == "," and not _holds(cells, "."):
+            return pc.replace_substring(cells, ",", ".").cast(pa.float64())
     cells = _tidy(cells)
     if mark is not None:
         return _read(cells, mark)
     point, comma = _read(cells, "."), _read(cells, ",")
     ambiguous = pc.fill_null(pc.not_equal(point, comma), False)
     return pc.if_else(ambiguous, None, pc.coalesce(point, comma))
+
+
+def _holds(cells: pa.ChunkedArray, mark: Mark) -> bool:
+    return bool(pc.any(pc.greater_equal(pc.find_substring(cells, mark), 0)).as_py())
 
 
 def _tidy(cells: pa.ChunkedArray) -> pa.ChunkedArray:

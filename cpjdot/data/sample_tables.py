@@ -98,7 +98,7 @@ def _feature_columns(
             "data.feature_columns to choose otherwise. If one names patients or the like, call it "
             "group, so that splits keep its rows together."
         )
-    if doubtful := [column for column in columns if _could_be_ids(table.floats(column))]:
+    if doubtful := [column for column in columns if _could_be_ids(table.integers(column))]:
         notices.append(
             f"{table.path}: these features hold a different whole number in every row: "
             f"{listing(doubtful)}. If one is an id, call it id or set data.feature_columns."
@@ -128,17 +128,18 @@ def _objection(table: Table, column: str) -> str | None:
         return "named like a label"
     if not table.is_numeric(column):
         return "no numbers"
-    return "numbers the rows" if _numbers_the_rows(table.floats(column)) else None
+    return "numbers the rows" if _numbers_the_rows(table.integers(column)) else None
 
 
-def _numbers_the_rows(values: NDArray[np.float64]) -> bool:
+def _numbers_the_rows(values: NDArray[np.float64] | None) -> bool:
     """Whether the values count the rows in any order, or are whole and rise from row to row."""
+    if values is None:
+        return False
     if _could_be_ids(values):
         return bool((np.diff(values) > 0).all() or np.ptp(values) == len(values) - 1)
     counts = (np.arange(start, start + len(values)) for start in (0, 1))
     return len(values) > 2 and any(np.array_equal(values, count) for count in counts)
 
 
-def _could_be_ids(values: NDArray[np.float64]) -> bool:
-    whole = np.isfinite(values).all() and (values == np.floor(values)).all()
-    return bool(whole) and _ID_ROWS <= len(values) == len(np.unique(values))
+def _could_be_ids(values: NDArray[np.float64] | None) -> bool:
+    return values is not None and _ID_ROWS <= len(values) == len(np.unique(values))

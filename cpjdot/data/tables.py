@@ -20,10 +20,9 @@ from cpjdot.errors import InputError
 from cpjdot.storage import check_version, damaged
 from cpjdot.text_files import detect_encoding
 
-header_key = name_key
-
 # What pandas, R and spreadsheets call a column that only numbers or names the rows.
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|__index_level_\d+__|level_0|index|\.\.\.\d+|#", re.I)
+_PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.I)
 
 
@@ -77,11 +76,17 @@ class Table:
 
     def is_numeric(self, column: str) -> bool:
         """Whether any cell of the column holds a number."""
+        cells = self.cells[column]
+        if self._is_text(column) and _PLAIN_NUMBER.fullmatch(cells[0].as_py() or ""):
+            return True
         return any(self._floats(column, mark).null_count < len(self) for mark in MARKS)
 
-    def floats(self, column: str) -> NDArray[np.float64]:
-        """A column's numbers, with NaN for each cell that does not plainly hold one."""
-        return self._floats(column, ".").to_numpy()
+    def integers(self, column: str) -> NDArray[np.float64] | None:
+        """A column's values, if all are whole numbers."""
+        if re.search(r"[.,]\d*[1-9]\d*$", str(self.cells[column][0])):
+            return None  # spares parsing most feature columns
+        values = self._floats(column, ".").to_numpy()
+        return values if np.isfinite(values).all() and (values == values.round()).all() else None
 
     def numbers(self, columns: Sequence[str], dtype: DTypeLike = np.float32) -> NDArray:
         """The matrix [rows, columns]. Blanks, text, NaN and infinities are refused by place."""

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from cpjdot.conformal.calibration import rows_needed
 from cpjdot.conformal.evaluation import Evaluation, evaluate
-from cpjdot.conformal.summary import METRICS, format_metric, summarize
+from cpjdot.conformal.summary import METRICS, format_metric, percent_range, summarize
 from cpjdot.data.names import counted
 from cpjdot.storage import write_json, write_parquet
 from pipelines.report.csv_file import write_csv
@@ -104,7 +104,6 @@ def describe_protocol(summary: Mapping[str, Any]) -> str:
 def describe_range(level: Mapping[str, Any], calibration: str) -> str:
     """How far coverage can stray, in a sentence."""
     law = level["coverage_range"]
-    low, high = law["future"]
     if law["calibration_rows"] < rows_needed(level["alpha"]):
         return f"There are too few calibration rows for α = {level['alpha']:g}: sets are full."
     rows, unit = f"{law['calibration_rows']:,} rows", "rows"
@@ -112,11 +111,10 @@ def describe_range(level: Mapping[str, Any], calibration: str) -> str:
         rows += f" of {law['stratum']} (the scarcest with a finite threshold)"
         unit += f" per {calibration.replace('_', ' ')}"
     text = (
-        f"Calibrating once on {rows} gives a long-run coverage between {low:.1%} and {high:.1%}, "
+        f"Calibrating once on {rows} gives a long-run coverage of {percent_range(*law['future'])}, "
         f"with probability {law['confidence']:.0%}."
     )
-    low, high = law["future_with_all_rows"]
-    text += f" On all {law['all_rows']:,}, the range is {low:.1%} to {high:.1%}."
+    text += f" On all {law['all_rows']:,}, it is {percent_range(*law['future_with_all_rows'])}."
     if needs := [f"±{need['margin']:.1%} takes {need['rows']:,}" for need in law["tighter"]]:
         text += f" To tighten that, in labelled {unit}: {'; '.join(needs)}."
     return text

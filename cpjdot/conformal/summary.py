@@ -71,6 +71,11 @@ def format_metric(name: str, value: float) -> str:
     return f"{value:.2f}" if name == "set_size" else f"{value:.1%}"
 
 
+def percent_range(low: float, high: float) -> str:
+    decimals = 1 if high - low > 0.005 else 2
+    return f"{low:.{decimals}%} to {high:.{decimals}%}"
+
+
 def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_law.Law:
     """The law that test coverage should follow. Rows per stratum vary, so it mixes some splits."""
     counts = [

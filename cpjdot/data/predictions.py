@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -38,33 +38,18 @@ class Predictions:
         return len(self.labels)
 
     def take(self, rows: NDArray[np.integer] | NDArray[np.bool_] | slice) -> Self:
-        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays: dict[str, Any] = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return replace(self, **arrays)
 
 
 def read_predictions(path: str | Path, encoding: str | None = None) -> Predictions:
     """Read anybody's prediction table. A bad cell is refused by its row and column."""
-    table = read_table(path, encoding)
-    columns, classes, are_logits = _class_columns(table)
-    labels, classes = _labels(table, classes)
-    single = all(table.cells[column].type == pa.float32() for column in columns)
-    outputs = table.numbers(columns, np.float32 if single else np.float64)
-    ids, groups = (table.text(c) if (c := table.find(key)) else None for key in ("id", "group"))
-
-    notices = list(table.notices)
-    if not are_logits:
-        _check_probabilities(table, columns, outputs)
-    elif outputs.min() >= 0 and np.allclose(outputs.sum(1), 1, atol=SUM_TOLERANCE):
-        notices.append(
-            f"The logit columns of {table.path} look like probabilities. If they are, "
-            "name them p_<class>."
-        )
-    if ids is not None and groups is None and (repeated := _repeats(ids)):
-        notices.append(
-            f"{repeated:,} rows of {table.path} repeat an id. If they show the same subject, add "
-            "a group column: otherwise the coverage measured here may not hold for new subjects."
-        )
-    return Predictions(classes, outputs, labels, are_logits, ids, groups, tuple(notices))
+    predictions = _from_table(read_table(path, encoding))
+    # Arrow would keep the table's memory for reuse: about 1 GB for a million rows of 100 classes.
+    pa.default_memory_pool().release_unused()
+    return predictions
 
 
 def write_predictions(path: Path, predictions: Predictions) -> None:
@@ -97,6 +82,29 @@ def read_stored_logits(path: Path, classes: Sequence[str]) -> Predictions:
         table[key].to_numpy() if key in table.column_names else None for key in ("id", "group")
     )
     return Predictions(tuple(classes), logits, labels, ids=ids, groups=groups)
+
+
+def _from_table(table: Table) -> Predictions:
+    columns, classes, are_logits = _class_columns(table)
+    labels, classes = _labels(table, classes)
+    single = all(table.cells[column].type == pa.float32() for column in columns)
+    outputs = table.numbers(columns, np.float32 if single else np.float64)
+    ids, groups = (table.text(c) if (c := table.find(key)) else None for key in ("id", "group"))
+
+    notices = list(table.notices)
+    if not are_logits:
+        _check_probabilities(table, columns, outputs)
+    elif outputs.min() >= 0 and np.allclose(outputs.sum(1), 1, atol=SUM_TOLERANCE):
+        notices.append(
+            f"The logit columns of {table.path} look like probabilities. If they are, "
+            "name them p_<class>."
+        )
+    if ids is not None and groups is None and (repeated := _repeats(ids)):
+        notices.append(
+            f"{repeated:,} rows of {table.path} repeat an id. If they show the same subject, add "
+            "a group column: otherwise the coverage measured here may not hold for new subjects."
+        )
+    return Predictions(classes, outputs, labels, are_logits, ids, groups, tuple(notices))
 
 
 def _class_columns(table: Table) -> tuple[list[str], tuple[str, ...], bool]:

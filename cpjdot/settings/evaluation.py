@@ -16,7 +16,7 @@ class EvalSettings(Section):
     randomized: bool = True
     never_empty: bool = False
     raps_penalty: Weight = 0.01
-    raps_free_ranks: int = Field(1, ge=0)
+    raps_free_ranks: int = Field(default=1, ge=0)
     saps_weight: Positive = 0.2
     conflict_penalty: Weight = 0.0
     calibration: Calibration = "marginal"

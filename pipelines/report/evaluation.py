@@ -66,7 +66,7 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
         )
     answer.append(side_by_side(figures["size_against_alpha"], figures["coverage_histogram"]))
     promise = [summary["guarantee"], describe_range(summary, summary["calibration"])]
-    breakdown = [
+    breakdown: list[Block] = [
         figures["coverage_by_class"],
         folded("Every class", _class_table(summary)),
         side_by_side(figures["set_sizes"], figures["coverage_by_size"]),

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cpjdot.conformal.coverage_law import CONFIDENCE
-from cpjdot.conformal.summary import measured_law
+from cpjdot.conformal.summary import measured_law, percent_range
 from pipelines.report.plots import BLUE, FULL_WIDTH, GREY, HALF_WIDTH, ORANGE, Plot, plot, shorten
 from pipelines.results import Results
 
@@ -68,7 +68,7 @@ def coverage_histogram(results: Results) -> Plot:
     inside = np.mean((low <= coverages) & (coverages <= high))
     caption = (
         f"The Beta-binomial law puts at least {CONFIDENCE:.0%} of splits in the shaded range, "
-        f"{low:.1%} to {high:.1%}. Here {inside:.0%} fell in it."
+        f"{percent_range(low, high)}. Here {inside:.0%} fell in it."
     )
     if results.evaluations[0].settings.never_empty:
         caption += " Filling empty sets raises coverage above that law."
@@ -161,7 +161,7 @@ def _draw_curves(results: Results, names: list[str], axes: Axes) -> None:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.2)
 
 
-def _percent(share: float, _: int) -> str:
+def _percent(share: float, _: float) -> str:
     return f"{100 * share:g}%" if round(share, 9) <= 1 else ""
 
 

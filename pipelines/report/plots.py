@@ -13,6 +13,7 @@ import matplotlib as mpl
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogFormatter, LogFormatterSciNotation
 
 from cpjdot.storage import write_text
@@ -23,7 +24,7 @@ STYLE: Any = {
     "axes.axisbelow": True,
     "axes.edgecolor": "#aab4be",
     "axes.grid": True,
-    "axes.prop_cycle": mpl.rcsetup.cycler(
+    "axes.prop_cycle": cycler(
         color=[
             BLUE,
             ORANGE,

@@ -53,10 +53,9 @@ class Domain:
         return is_given(self.labels)
 
     def take(self, rows: NDArray[np.integer] | NDArray[np.bool_]) -> Self:
-        arrays = {
-            name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)
-        }
-        return replace(self, **{name: array[rows] for name, array in arrays.items()})
+        fields = vars(self).items()
+        taken: dict[str, Any] = {k: v[rows] for k, v in fields if isinstance(v, np.ndarray)}
+        return replace(self, **taken)
 
     def noting(self, *notices: str) -> Self:
         return replace(self, notices=(*self.notices, *notices))

@@ -42,7 +42,8 @@ def verify_images(domain: Domain, *, skip_unreadable: bool) -> Domain:
 
 def inspect(domains: Sequence[Domain]) -> tuple[list[Domain], dict[str, str]]:
     """Each domain's readable samples with their digests, and why each other image is unreadable."""
-    inspected, unreadable = [], {}
+    inspected = []
+    unreadable: dict[str, str] = {}
     for domain in domains:
         results: list[bytes | str]
         if domain.features is not None:

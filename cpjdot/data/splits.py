@@ -6,16 +6,16 @@ is therefore irrelevant, and so is the version of any random generator.
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Final
 
 from cpjdot.data.domain import Domain, blanks, split_name
 from cpjdot.data.names import counted, listing, natural_order
-from cpjdot.data.samples import Part
 from cpjdot.errors import InputError
 from cpjdot.seeds import derive_seed
 from cpjdot.settings.data import DataSettings
 
-PARTS: tuple[Part, ...] = ("labeled", "unlabeled", "validation", "heldout")
+PARTS: Final = ("labeled", "unlabeled", "validation", "heldout")
 # The held-out part is halved into calibration and test rows.
 FEWEST_GROUPS = {"validation": 1, "heldout": 2}
 
@@ -41,7 +41,10 @@ class Group:
 def split_target(target: Domain, data: DataSettings, *, seed: int) -> Split:
     """Keep the parts that the target names, and draw the others from its remaining rows."""
     groups = _groups(target)
-    named = {part: [group for group in groups if group.part == part] for part in PARTS}
+    if {group.part for group in groups if group.labels} == {"labeled"}:
+        # Here `labeled` only means having a label: nothing would be left to calibrate on.
+        groups = [replace(group, part=None) if group.labels else group for group in groups]
+    named: dict[str, list[Group]] = {p: [g for g in groups if g.part == p] for p in PARTS}
     free = [group for group in groups if group.part is None]
     has_pool = bool(named["unlabeled"]) or target.transductive
     parts = named | _draw(free, [part for part in PARTS if not named[part]], data, seed, has_pool)
@@ -49,7 +52,7 @@ def split_target(target: Domain, data: DataSettings, *, seed: int) -> Split:
     parts["unlabeled"] = parts["unlabeled"] + hidden
     _require_rows(target, parts, data)
 
-    rows = {part: [row for group in parts[part] for row in group.labels] for part in PARTS}
+    rows = {part: [row for group in parts[part] for row in group.labels] for part in parts}
     rows["unlabeled"] += [row for group in parts["unlabeled"] for row in group.rows_without_label]
     notices = []
     if not named["labeled"]:

@@ -93,8 +93,8 @@ class Table:
         mark = decimal_mark(self.cells[name] for name in columns if self._is_text(name))
         matrix = np.empty((len(self), len(columns)), dtype)
         with np.errstate(over="ignore"):
-            for at, column in enumerate(columns):
-                matrix[:, at] = self._floats(column, mark).to_numpy()
+            for position, column in enumerate(columns):
+                matrix[:, position] = self._floats(column, mark).to_numpy()
         finite = np.isfinite(matrix)
         if not finite.all():
             row, at = np.unravel_index(finite.argmin(), finite.shape)

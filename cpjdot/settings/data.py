@@ -22,11 +22,11 @@ class DataSettings(Section):
     feature_columns: Annotated[list[str], Field(min_length=1)] | None = None
     skip_unreadable: bool = False
 
-    shots: int = Field(3, ge=0)
+    shots: int = Field(default=3, ge=0)
     validation_fraction: Level = 0.15
     heldout_fraction: Level = 0.35
-    split_seed: int | None = Field(None, ge=0)
-    heldout_seed: int | None = Field(None, ge=0)
+    split_seed: int | None = Field(default=None, ge=0)
+    heldout_seed: int | None = Field(default=None, ge=0)
 
     class_groups: dict[str, list[str]] | None = None
     conflicts: list[tuple[str, str]] | None = None

@@ -42,6 +42,12 @@ def test_no_label_is_hidden_if_the_target_brings_a_pool():
     assert result.rows["unlabeled"] == list(range(106, 115))
 
 
+def test_samples_that_are_only_marked_as_labelled_or_not_are_split_as_usual():
+    labels = [*"ab" * 53, *[None] * 9]
+    marked = domain(labels, splits=["labeled"] * 106 + ["unlabeled"] * 9)
+    assert split(marked) == split(domain(labels))
+
+
 def test_a_pinned_heldout_seed_fixes_only_the_heldout_rows():
     target = domain("aab" * 40, groups=[f"g{row // 2}" for row in range(120)])
     first, *others = (split(target, seed, heldout_seed=5).rows for seed in range(6))

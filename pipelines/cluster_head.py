@@ -27,21 +27,51 @@ OFFLINE = {
 }
 # Ray adds about 70 bytes to its folder's path to name a socket, and the system allows 103.
 LONGEST_TEMPORARY_ROOT = 16
+ATTEMPTS = 3
 
 
 class LocalHead:
-    def __init__(self, process: "subprocess.Popen[str]", folder: Path) -> None:
-        self._process = process
-        self._log = folder / "head.log"
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self._start()
 
     def address(self) -> str:
         """Wait for the head to be up. Call it once."""
-        assert self._process.stdout is not None
-        address = self._process.stdout.readline().strip()
-        if not address:
-            ending = self._log.read_text(errors="replace").strip().splitlines()[-5:]
-            raise OSError("Ray did not start on this machine:\n" + "\n".join(ending))
-        return address
+        # On a busy machine, Ray can miss deadlines of its own that no setting extends.
+        for attempts_left in reversed(range(ATTEMPTS)):
+            assert self._process.stdout is not None
+            if address := self._process.stdout.readline().strip():
+                return address
+            log = (self._folder / "head.log").read_text(errors="replace")
+            if attempts_left:
+                self.stop()
+                self._start()
+        ending = log.strip().splitlines()[-5:]
+        raise OSError("Ray did not start on this machine:\n" + "\n".join(ending))
+
+    def stop(self) -> None:
+        if os.name == "posix" and self._process.returncode is None:
+            # Nothing in a private Ray needs saving, and an orderly stop takes seconds.
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.communicate()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _start(self) -> None:
+        self._folder = private_folder()
+        with (self._folder / "head.log").open("w") as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-m", __name__, str(self._folder), json.dumps(self._options)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                text=True,
+                # A lone node that answers late is busy or was asleep, and not lost.
+                env=private_environment(self._folder)
+                | {"RAY_health_check_failure_threshold": "1000"},
+                # Ctrl+C is for the driver, which still has to record the interruption.
+                start_new_session=True,
+            )
 
 
 @contextmanager
@@ -51,27 +81,11 @@ def local_head(**options: Any) -> Iterator[LocalHead]:
     Enter this before importing Ray, which reads some of its variables on import.
     """
     stay_offline()
-    folder = private_folder()
-    with (folder / "head.log").open("w") as log:
-        process = subprocess.Popen(
-            [sys.executable, "-m", __name__, str(folder), json.dumps(options)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            text=True,
-            env=private_environment(folder),
-            # Ctrl+C is for the driver, which still has to record the interruption.
-            start_new_session=True,
-        )
+    head = LocalHead(options)
     try:
-        yield LocalHead(process, folder)
+        yield head
     finally:
-        if os.name == "posix":
-            # Nothing in a private Ray needs saving, and an orderly stop takes seconds.
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
-        process.communicate()
-        shutil.rmtree(folder, ignore_errors=True)
+        head.stop()
 
 
 def stay_offline() -> None:
@@ -104,6 +118,7 @@ def private_environment(folder: Path) -> dict[str, str]:
         "RAY_prestart_worker_first_driver": "0",
         # By default workers yield to every other program, and on a busy machine barely run.
         "RAY_worker_niceness": "0",
+        "RAY_worker_register_timeout_seconds": "600",
     }
 
 

@@ -1,5 +1,6 @@
 """A sweep's output folder: one driver at a time, and always the same settings, space and data."""
 
+import hashlib
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -35,7 +36,7 @@ class SweepFolder:
         self.resumed = (path / MANIFEST).exists()
         self._manifest: dict[str, Any] = {
             "id": uuid.uuid4().hex[:12],
-            "settings": {k: v for k, v in settings.flat().items() if k not in FREE_SETTINGS},
+            "settings": _settings_entries(settings),
             "space": space.describe(),
             "data": None,
         }
@@ -96,6 +97,20 @@ def claim_folder(path: Path, settings: Settings, space: Space) -> Iterator[Sweep
                 if created:
                     path.rmdir()
         lock.release()
+
+
+def moved_settings(settings: Settings) -> dict[str, Any]:
+    """The settings that may have been otherwise in an earlier launch."""
+    return {k: v for k, v in settings.flat().items() if k in {*FREE_SETTINGS, "model.weights"}}
+
+
+def _settings_entries(settings: Settings) -> dict[str, Any]:
+    entries = {key: value for key, value in settings.flat().items() if key not in FREE_SETTINGS}
+    if (weights := Path(settings.model.weights)).is_file():
+        with weights.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+        entries["model.weights"] = f"a file with the SHA-256 {digest[:16]}…"
+    return entries
 
 
 def _space_entries(description: Mapping[str, Any]) -> dict[str, Any]:

@@ -69,7 +69,8 @@ class Schedule:
         trials = study.trials()
         self._missing = total - sum(trial.finished for trial in trials)
         self._has_result = any(trial.state == "COMPLETE" for trial in trials)
-        self._finished: list[Trial] = []
+        self._started: list[int] = []
+        self._finished = 0
         self._error: Exception | None = None
         self._active_at = time.monotonic()
         self._told_of_waiting = False
@@ -98,16 +99,16 @@ class Schedule:
                 trial_dirname_creator=lambda trial: trial.trial_id,
                 verbose=0,
             )
-            if len(self._finished) < self._missing:
+            if self._finished < self._missing:
                 raise KeyboardInterrupt  # Tune returns quietly on SIGUSR1.
 
     def propose(self) -> dict[str, Any] | None:
         started = self._study.start()
         if started is None:
             logger.info("Every point of the space has been tried.")
-            self._missing = sum(t.state == "RUNNING" for t in self._study.trials())
-            self._missing += len(self._finished)
+            self._missing = len(self._started)
             return None
+        self._started.append(started.number)
         self._progress.track(started)
         return {
             "number": started.number,
@@ -135,7 +136,7 @@ class Schedule:
         if self._error is not None:
             raise self._error
         now = time.monotonic()
-        if now > self._deadline and self._has_result and len(self._finished) < self._missing:
+        if now > self._deadline and self._has_result and self._finished < self._missing:
             logger.info("The time budget is spent. The same command would go on from here.")
             raise _OutOfTime
         if any(trial.status == TuneTrial.RUNNING for trial in reversed(trials)):
@@ -160,17 +161,20 @@ class Schedule:
 
     def _conclude(self, trial: Trial) -> None:
         self._checkpoint(trial.number).unlink(missing_ok=True)
-        self._finished.append(trial)
+        self._finished += 1
         self._has_result |= trial.state == "COMPLETE"
         self._progress.announce(trial, self._total)
-        enough = len(self._finished) >= min(FAILURES_BEFORE_STOPPING, self._missing)
-        if enough and not self._has_result and fail_alike(self._finished):
-            cause = trial.cause or ""
+        if not self._has_result:
+            self._stop_if_hopeless()
+
+    def _stop_if_hopeless(self) -> None:
+        """Judge by the first trials to start: the first to end are those that fail fastest."""
+        first = [self._study.trial(number) for number in self._started[:FAILURES_BEFORE_STOPPING]]
+        if len(first) == min(FAILURES_BEFORE_STOPPING, self._missing) and fail_alike(first):
+            cause = first[0].cause or ""
             kind = InputError if cause.startswith("InputError") else SweepError
-            raise kind(
-                f"All {len(self._finished)} trials failed alike (tracebacks are in "
-                f"{self._failures}). {cause.removeprefix('InputError: ')}"
-            )
+            subject = f"All {len(first)} trials failed alike" if first[1:] else "The trial failed"
+            raise kind(f"{subject} (see {self._failures}). {cause.removeprefix('InputError: ')}")
 
     def _checkpoint(self, number: int) -> Path:
         return self._checkpoints / f"trial-{number}.safetensors"

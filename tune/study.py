@@ -36,12 +36,12 @@ class Study:
         self._running: dict[int, optuna.Trial] = {}
         self._storage = open_storage(path)
         pruner = MedianPruner(TRIALS_BEFORE_PRUNING, math.ceil(settings.train.reports / 3))
-        self._study = optuna.create_study(
-            storage=self._storage,
-            study_name=STUDY_NAME,
-            directions=space.directions,
-            pruner=pruner if prune else NopPruner(),
-            load_if_exists=True,
+        if not self._storage.get_all_studies():
+            optuna.create_study(
+                storage=self._storage, study_name=STUDY_NAME, directions=space.directions
+            )
+        self._study = optuna.load_study(
+            storage=self._storage, study_name=STUDY_NAME, pruner=pruner if prune else NopPruner()
         )
         for trial in self._stored(TrialState.RUNNING):
             self._storage.set_trial_state_values(self._id(trial.number), TrialState.WAITING)

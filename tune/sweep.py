@@ -17,7 +17,7 @@ from pipelines.prepare import prepare_task
 from pipelines.runs import check_evaluable, evaluate_runs
 from pipelines.space import Choices, Space
 from pipelines.tracking import Tracker
-from tune.folder import STUDY, SweepFolder
+from tune.folder import STUDY, SweepFolder, moved_settings
 from tune.outputs import Outcome, track_outcome, write_outcome, write_trials
 from tune.progress import Progress
 from tune.retrain import fresh_runs, retrain
@@ -112,13 +112,14 @@ class Sweep:
         if missing:
             logger.info("Retraining trial %d and its baseline on fresh seeds.", chosen.number)
             retrain(missing, self._task, self._ready_cluster, self._checkpoints)
+        moved = moved_settings(self._settings.override(chosen.parameters))
         outcome = Outcome(
             self._space,
             trials,
             chosen,
             {objective: study.importances(objective) for objective in objectives},
-            results=evaluate_runs(list(ours)),
-            baseline=evaluate_runs(list(baseline)),
+            results=evaluate_runs(list(ours), moved),
+            baseline=evaluate_runs(list(baseline), moved),
         )
         write_trials(self._path / "trials.parquet", trials, self._space)
         write_outcome(self._path, outcome)

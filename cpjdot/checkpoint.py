@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cpjdot.errors import InputError
+from cpjdot.models.weights import fill
 from cpjdot.optimizer import Optimizer
 from cpjdot.settings import Settings
 from cpjdot.tensor_files import read_tensors, write_tensors
@@ -50,7 +51,7 @@ class TrainingState:
                 f"{path} was written with other settings ({', '.join(changed)}). "
                 "Restore them, or choose another output folder."
             )
-        self.method.load_state_dict(_part(tensors, "method"))
+        fill(self.method, _part(tensors, "method"))
         self.optimizer.restore(_part(tensors, "optimizer"))
         self.history = header["history"]
         random = _part(tensors, "random")

@@ -3,6 +3,8 @@
 from cpjdot.methods.base import Method
 from cpjdot.methods.cdac import Cdac
 from cpjdot.methods.conftr import Conftr
+from cpjdot.methods.cpjdot import Cpjdot
+from cpjdot.methods.cpjdot_plus import CpjdotPlus
 from cpjdot.methods.decota import Decota
 from cpjdot.methods.deepjdot import Deepjdot
 from cpjdot.methods.eftl import Eftl
@@ -16,6 +18,8 @@ from cpjdot.methods.st import SourceAndTarget
 METHODS: dict[str, type[Method]] = {
     "source": SourceOnly,
     "st": SourceAndTarget,
+    "cpjdot": Cpjdot,
+    "cpjdot-plus": CpjdotPlus,
     "deepjdot": Deepjdot,
     "jumbot": Jumbot,
     "conftr": Conftr,

@@ -19,22 +19,36 @@ class StSettings(Section):
     name: Literal["st"] = "st"
 
 
-class CpjdotSettings(Section):
-    name: Literal["cpjdot"] = "cpjdot"
+class TransportSettings(Section):
+    """What both CP-JDOT methods have. The defaults are those published for Office-Home."""
+
     lambda_a: Weight = 0.01
     lambda_cls: Weight = 2.0
     lambda_c: Weight = 0.01
     alpha: Level = 0.1
+    lambda_conflict: Weight = 0.0
+    lambda_ctrl: Weight | None = None
+    score: Literal["hps", "aps", "log"] = "hps"
     sigmoid_temperature: Positive = 1.0
+    sort_temperature: Positive = 0.01
+    cost: Literal["got", "euclidean"] = "got"
+    kernel_scale: Positive = 1.0
+    # One choice only: it is here so that saved settings say which entropy their weight multiplies.
+    entropy: Literal["kl"] = "kl"
+    entropy_weight: Positive = 0.02
+    marginal_penalty: Positive = 0.5
+    solver: Literal["native", "pot"] = "native"
 
 
-class CpjdotPlusSettings(Section):
+class CpjdotSettings(TransportSettings):
+    name: Literal["cpjdot"] = "cpjdot"
+
+
+class CpjdotPlusSettings(TransportSettings):
     name: Literal["cpjdot-plus"] = "cpjdot-plus"
     lambda_a: Weight = 0.1
-    lambda_cls: Weight = 2.0
-    lambda_c: Weight = 0.01
-    alpha: Level = 0.1
     sigmoid_temperature: Positive = 0.3
+    kernel_scale: Positive = 0.1
 
 
 MethodSettings = Annotated[

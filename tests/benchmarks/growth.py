@@ -19,7 +19,7 @@ def sample_rows(bench):
     def train(samples):
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
-            flags = [*_write_domains(folder, samples), *bench.size([], ["--set", "train.steps=12"])]
+            flags = [*write_domains(folder, samples), *bench.size([], ["--set", "train.steps=12"])]
             return run_module("pipelines.train", *flags, *output_flags(folder))
 
     usual = bench.size(3000, 600)
@@ -55,7 +55,7 @@ def _growth(work, usual, run):
     return row, large.peak_bytes
 
 
-def _write_domains(folder, samples):
+def write_domains(folder, samples):
     generator = np.random.default_rng(0)
     centres = 0.2 * generator.standard_normal((CLASSES, WIDTH))
     labels = np.arange(samples) % CLASSES

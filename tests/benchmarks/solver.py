@@ -74,7 +74,10 @@ def sinkhorn_rows(bench):
         if not error <= ACCURACY:
             raise AssertionError(f"Our plan is {error:.1e} from the reference.")
         pot = fastest_pot(bench, method, size)
-        contenders = {"ours": partial(map, our_plan, problems), "pot": _contender(pot, problems)}
+        contenders = {
+            "ours": partial(solving, our_plan, problems),
+            "pot": _contender(pot, problems),
+        }
         times = race(contenders, bench.size(7, 1))
         ours, theirs = (seconds / len(problems) for seconds in times.values())
         work = f"Sinkhorn, B = {size}, `{method}` costs on {bench.data_name} (error {error:.0e})"
@@ -128,6 +131,11 @@ def relative_error(plan, reference):
     return np.abs(np.asarray(plan) - reference).sum() / reference.sum()
 
 
+def solving(solver, problems):
+    """All the problems as one piece of a race."""
+    yield [solver(problem) for problem in problems]
+
+
 def _contender(pot, problems):
     """POT is handed its own kind of array, and pays for no conversion."""
-    return partial(map, pot.plan, [pot.converted(problem) for problem in problems])
+    return partial(solving, pot.plan, [pot.converted(problem) for problem in problems])

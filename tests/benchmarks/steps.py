@@ -43,7 +43,7 @@ def feature_step_rows(bench, device="cpu"):
             "st": partial(_run, bench.settings("st"), task, device, draws=equal_rows),
         }
         with patch.object(pot, "solve_with_pot", partial(_solved_by, peer)):
-            times = race(contenders, bench.size(3, 1))
+            times = race(contenders, bench.size(2, 1))
         ours, by_pot, st = (seconds / steps for seconds in times.values())
         work = f"A `{method}` step on {bench.data_name} features, {device.type}"
         yield faster(work, ours, f"solved by {peer}", by_pot, 3)
@@ -62,9 +62,10 @@ def resnet_step_rows(bench, device="cpu"):
         images = torch.cat(_inputs_of_step(settings, task, device, 0))
         steps = bench.size(50 if device.type == "cuda" else 2, 1)
         settings = settings.override({"train.steps": steps})
+        per_turn = steps if images.is_cuda else 1  # each turn ends by waiting for the device
         contenders = {
-            "ours": partial(_run, settings, task, device, steps_per_turn=1 + 49 * images.is_cuda),
-            "bare": partial(_bare_run, images, steps),
+            "ours": partial(_run, settings, task, device, steps_per_turn=per_turn),
+            "bare": partial(_bare_run, images, steps, per_turn),
         }
         ours, bare = (seconds / steps for seconds in race(contenders, bench.size(3, 1)).values())
     work = f"A `cpjdot` ResNet-18 step from {len(images)} JPEG files, {side} px, {device.type}"
@@ -75,8 +76,12 @@ def _run(settings, task, device, *, draws=None, steps_per_turn=STEPS_PER_TURN):
     method, optimizer = prepare(settings, task, device)
     if draws:
         method.draws = lambda: draws
-    stream = run_steps(method, optimizer, range(settings.train.steps))
-    turns = range(0, settings.train.steps, steps_per_turn)
+    steps = settings.train.steps
+    return _in_turns(run_steps(method, optimizer, range(steps)), steps, steps_per_turn)
+
+
+def _in_turns(stream, steps, steps_per_turn):
+    turns = range(0, steps, steps_per_turn)
     return (deque(islice(stream, steps_per_turn), maxlen=0) for _ in turns)
 
 
@@ -101,7 +106,7 @@ def _solved_by(peer, cost, a, b, weights):
     return Coupling(plan, plan.sum(), plan.new_ones((), dtype=torch.bool), plan.new_zeros(()))
 
 
-def _bare_run(images, steps):
+def _bare_run(images, steps, steps_per_turn):
     network = torchvision.models.resnet18(num_classes=4).to(images.device)
     sgd = torch.optim.SGD(network.parameters(), 1e-3, momentum=0.9, fused=True)
     labels = torch.arange(len(images), device=images.device) % 4
@@ -113,7 +118,7 @@ def _bare_run(images, steps):
         sgd.step()
         sgd.zero_grad()
 
-    return map(step, range(steps))
+    return _in_turns(map(step, range(steps)), steps, steps_per_turn)
 
 
 def _photo_task(folder):

@@ -36,6 +36,7 @@ class Evaluation:
 
     settings: EvalSettings
     classes: tuple[str, ...]
+    class_groups: Mapping[str, Sequence[str]]
     strata: Strata
     alphas: tuple[float, ...]
     temperature: float
@@ -117,6 +118,7 @@ def evaluate(
     return Evaluation(
         settings=settings,
         classes=predictions.classes,
+        class_groups=class_groups or {},
         strata=strata,
         alphas=alphas,
         temperature=temperature,

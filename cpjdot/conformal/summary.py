@@ -38,6 +38,7 @@ def summarize(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
             **{name: spread(np.stack([run[name][at] for run in metrics])) for name in metrics[0]},
             "coverage_range": _coverage_range(evaluations, alpha),
             "by_class": _by_class(evaluations, at),
+            "by_class_group": _by_class_group(evaluations, at),
             "by_set_size": _by_set_size(evaluations, at),
         }
         for at, alpha in enumerate(settings.alphas)
@@ -127,11 +128,25 @@ def _by_class(evaluations: Sequence[Evaluation], level: int) -> list[dict[str, A
         {
             "class": name,
             "rows": int(np.ceil(rows[at])),
-            "coverage": float(counts[at, 1] / counts[at].sum()) if counts[at].any() else None,
+            "coverage": _coverage(counts[at]),
             "infinite_threshold_rate": float(infinite[at]),
         }
         for at, name in enumerate(evaluations[0].classes)
     ]
+
+
+def _by_class_group(evaluations: Sequence[Evaluation], level: int) -> list[dict[str, Any]]:
+    counts = np.sum([e.tally.by_class[level].sum(0) for e in evaluations], axis=0)
+    classes = evaluations[0].classes
+    return [
+        {"class_group": name, "coverage": _coverage(counts[np.isin(classes, members)].sum(0))}
+        for name, members in evaluations[0].class_groups.items()
+    ]
+
+
+def _coverage(counts: NDArray[np.int64]) -> float | None:
+    missed, covered = counts.tolist()
+    return covered / (missed + covered) if missed + covered else None
 
 
 def _by_set_size(evaluations: Sequence[Evaluation], level: int) -> list[dict[str, Any]]:
@@ -154,7 +169,7 @@ def _guarantee(evaluations: Sequence[Evaluation]) -> str:
     scope = {
         "marginal": "on average over all classes, not for each class or sample",
         "class": "within each true class",
-        "class_group": "within each group of true classes",
+        "class_group": "whichever class group that class is in",
     }[settings.calibration]
     promise = f"holds its true class with probability at least {level}, {scope}"
     if all(evaluation.groups is None for evaluation in evaluations):
@@ -164,9 +179,9 @@ def _guarantee(evaluations: Sequence[Evaluation]) -> str:
         )
     if settings.per_group == "one":
         return (
-            f"The set of one random sample from a new group {promise}, provided that groups are "
-            "exchangeable. Each split uses one random row per group, so all figures weigh groups "
-            "equally. Nothing is promised for all of a group's samples at once."
+            f"The set of one random sample from a new group (a patient, say) {promise}, provided "
+            "that groups are exchangeable. Each split uses one random row per group, so all "
+            "figures weigh groups equally. Nothing is promised for all of a group's samples."
         )
     return (
         f"The {level} level is approximate here: no split cuts through a group, but every row of "

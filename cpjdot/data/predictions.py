@@ -159,7 +159,7 @@ def _unknown_label(
             "fill it in, or remove the row."
         )
     return InputError(
-        f"{table.where(row, column)}: '{text}' is not one of the classes, which are "
+        f"{table.where(row, column)}: {text!r} is not one of the classes, which are "
         f"{listing(classes)}. Correct the label, or add a column for that class."
     )
 

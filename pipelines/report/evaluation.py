@@ -71,6 +71,9 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
         folded("Every class", _class_table(summary)),
         side_by_side(figures["set_sizes"], figures["coverage_by_size"]),
     ]
+    if groups := summary["by_class_group"]:
+        rows = [(row["class_group"], _percent(row["coverage"])) for row in groups]
+        breakdown.insert(1, table(["Class group", "Coverage"], rows))
     sections = [
         Section("", answer),
         Section("What is guaranteed", [paragraph(text) for text in promise]),
@@ -104,12 +107,16 @@ def _class_table(summary: Mapping[str, Any]) -> Block:
         (
             row["class"],
             f"{row['rows']:,}",
-            None if row["coverage"] is None else f"{row['coverage']:.1%}",
+            _percent(row["coverage"]),
             f"{row['infinite_threshold_rate']:.0%}",
         )
         for row in summary["by_class"]
     ]
     return table(["Class", "Rows", "Coverage", "Splits with an infinite threshold"], rows)
+
+
+def _percent(share: float | None) -> str | None:
+    return None if share is None else f"{share:.1%}"
 
 
 def _figure_tables(summary: Mapping[str, Any]) -> list[Block]:

@@ -56,6 +56,26 @@ def test_absent_classes_keep_their_columns_and_are_skipped():
     assert "c2 (0), c3 (0)" in summary["notices"][0]
 
 
+def test_coverage_by_class_group_pools_its_classes_and_skips_an_absent_group():
+    predictions = simulated(2000, 4, signal=[0.3, 1, 3, 3], prior=[0.1, 0.3, 0.6, 0])
+    groups = {"hard": ["c0", "c1"], "absent": ["c3"]}
+    marginal, by_group = (
+        summarize(
+            [
+                evaluate(
+                    predictions, EvalSettings(score="hps", calibration=kind), class_groups=groups
+                )
+            ]
+        )
+        for kind in ("marginal", "class_group")
+    )
+    assert marginal["by_class_group"][0]["coverage"] < 0.8
+    assert by_group["by_class_group"] == [
+        {"class_group": "hard", "coverage": pytest.approx(0.9, abs=0.01)},
+        {"class_group": "absent", "coverage": None},
+    ]
+
+
 def test_an_accurate_model_has_empty_sets_unless_they_are_filled():
     predictions = simulated(2000, signal=4)
     plain, filled = (

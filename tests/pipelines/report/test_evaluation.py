@@ -46,12 +46,13 @@ def report(folder, predictions, changes=None, copies=1):
 def hostile(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     predictions = replace(simulated(100, len(NAMES)), classes=NAMES)
-    return folder, *report(folder, predictions, {"eval.calibration": "class"}, copies=2)
+    changes = {"eval.calibration": "class", "data.class_groups": {"<b>group": list(NAMES[:2])}}
+    return folder, *report(folder, predictions, changes, copies=2)
 
 
 def test_class_names_stay_text_in_the_page_the_plots_and_the_csv(hostile):
     folder, _, page = hostile
-    assert set(NAMES) <= set(page.texts)
+    assert {*NAMES, "<b>group"} <= set(page.texts)
     assert not page.tags & {"script", "b"}
     assert set(NAMES) <= svg_texts((folder / "plots/coverage_by_class.svg").read_bytes())
     with (folder / "classes.csv").open(encoding="utf-8") as file:

@@ -35,6 +35,8 @@ class ComparisonFolder:
         self._manifest: dict[str, dict[str, Any]] = {}
         if (path / MANIFEST).exists():
             self._manifest = read_json(path / MANIFEST)
+            if not any(f"settings of {task}" in self._manifest for task in plan.tasks):
+                raise self._refusal("data", f"it has no task {' or '.join(plan.tasks)}")
         elif path.exists() and any(not entry.name.startswith(".") for entry in path.iterdir()):
             raise InputError(f"{path} holds files, but no comparison. Choose another --out.")
         for task, settings in plan.tasks.items():

@@ -26,7 +26,7 @@ class Logbook:
             repr((entry.task, entry.method, job.name)),
             name=str(job),
             parent=self.parent,
-            params=job.settings().flat(),
+            params={**entry.settings.flat(), **record.point, "seed": job.seed},
             tags={"job": "trial" if job.is_trial else "run", **tags},
         )
         if record.failure:

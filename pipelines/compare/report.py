@@ -24,7 +24,8 @@ def write_report(path: Path, name: str, results: Results, tables: Sequence[Table
     top = [page.notices([lost] if results.failed else []), _answer(results), *_blocks(overview)]
     sections = [page.Section("", top), page.Section("Plots", [page.side_by_side(*_plots(results))])]
     sections += [page.Section(table.title, _blocks(table)) for table in others]
-    page.write_page(path, f"Comparison: {name}", describe(results), sections)
+    subtitle = f"{describe(results)} A star marks the best mean of a column."
+    page.write_page(path, f"Comparison: {name}", subtitle, sections)
 
 
 def _answer(results: Results) -> Markup:
@@ -46,7 +47,6 @@ def _answer(results: Results) -> Markup:
 
 
 def _blocks(table: Table) -> list[Markup]:
-    """Tables show every cell as text, so a star marks the best of a column."""
     rows = [[f"★ {cell.text}" if cell.best else cell.text for cell in row] for row in table.rows]
     shown = page.table(table.headers, rows, text_columns=table.text_columns)
     return [shown, page.paragraph(table.note)] if table.note else [shown]
@@ -91,7 +91,6 @@ def _draw_ratios(results: Results, axes: Axes) -> None:
                 if ratio.low is not None and ratio.high is not None:
                     axes.hlines(row + shift, ratio.low, ratio.high, color=colour)
     axes.axvline(1, color=GREY, linestyle="--", linewidth=1)
-    axes.set_xscale("log")
     _label_methods(results, axes)
 
 
@@ -105,7 +104,11 @@ def _draw_by_task(results: Results, measure: Measure, axes: Axes) -> None:
     else:
         axes.xaxis.set_major_formatter(PercentFormatter(1))
     if measure.metric == "coverage":
-        axes.axvline(1 - results.alphas[0], color=GREY, linestyle="--", linewidth=1)
+        target = 1 - results.alphas[0]
+        axes.axvline(target, color=GREY, linestyle="--", linewidth=1)
+        # A narrower axis would make sampling noise look like a difference between methods.
+        low, high = axes.get_xlim()
+        axes.set_xlim(min(low, target - 0.02), max(high, target + 0.02))
     _label_methods(results, axes)
 
 
@@ -116,17 +119,13 @@ def _draw_conflicts(results: Results, task: str, axes: Axes) -> None:
         axes.plot(size, rate, MARKERS[at % len(MARKERS)], label=shorten(method))
     axes.set(xlabel="Set size", ylabel="Conflicting sets")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    _legend(axes, "outside right center", columns=1)
+    axes.figure.legend(loc="outside right center", fontsize=8, handletextpad=0.1)
 
 
 def _label_methods(results: Results, axes: Axes) -> None:
     axes.set_yticks(range(len(results.methods)), [shorten(name) for name in results.methods])
     axes.set_ylim(len(results.methods) - 0.5, -0.5)
-    _legend(axes, "outside lower center", columns=3)
-
-
-def _legend(axes: Axes, place: str, columns: int) -> None:
-    axes.figure.legend(loc=place, ncols=columns, fontsize=8, handletextpad=0.1)
+    axes.figure.legend(loc="outside lower center", ncols=3, fontsize=8, handletextpad=0.1)
 
 
 def _mean(results: Results, method: str, measure: Measure, task: str) -> float:

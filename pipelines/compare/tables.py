@@ -82,10 +82,14 @@ def _overview(results: Results, levels: Sequence[tuple[str, float]]) -> Table:
             for method in results.methods
         ]
     columns["Coverage (%)"] = _means(results, coverage, results.tasks)
+    if results.tasks_with(conflicts := results.headline("conflict_rate")) == results.tasks:
+        columns["Conflicts (%)"] = _means(results, conflicts, results.tasks)
     columns["Accuracy (%)"] = _means(results, ACCURACY, results.tasks)
     columns["Training (s)"] = _means(results, TRAIN_SECONDS, results.tasks)
-    note = f"Sizes are geometric means. Ratio and coverage are for {_level(size)}. {INTERVALS}."
-    return _table("Average over tasks", note, results.methods, list(columns.items()))
+    title, note = results.tasks[0], f"The ratio and the rates are for {_level(size)}. {INTERVALS}."
+    if len(results.tasks) > 1:
+        title, note = "Average over tasks", f"Sizes are geometric means. {note}"
+    return _table(title, note, results.methods, list(columns.items()))
 
 
 def _by_task(results: Results, measure: Measure) -> Table:

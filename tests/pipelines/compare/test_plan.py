@@ -152,5 +152,7 @@ def test_a_folder_takes_additions_and_refuses_changes(plan_of, tmp_path):
         ComparisonFolder(out, plan_of(methods=["source"], changes={"train.steps": 9}))
     with pytest.raises(InputError, match=r"cpjdot on built in: method\.alpha was 0\.1"):
         ComparisonFolder(out, plan_of(changes={"method.alpha": 0.3}))
+    with pytest.raises(InputError, match="has no task other"):
+        ComparisonFolder(out, plan_of("tasks: {other: mnist-digits}"))
     with pytest.raises(InputError, match="holds files, but no comparison"):
         ComparisonFolder(tmp_path, plan_of())

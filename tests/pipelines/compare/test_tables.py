@@ -63,6 +63,8 @@ def test_tables_by_hand():
         "Training (s)": "2.0 ± 0.0",
     }
     assert "Failed runs" not in tables
+    header, row = texts({("far", "st"): [4.0]})["far"]
+    assert row[header.index("Conflicts (%)")] == "20.0"
 
 
 def test_failed_runs_are_shown_and_win_nothing():

@@ -5,6 +5,7 @@ a typing mistake answer at once.
 """
 
 import argparse
+import io
 import logging
 import sys
 from collections.abc import Callable
@@ -83,6 +84,8 @@ def output_folder(out: Path | None, job: str) -> Path:
 
 def run_command(main: Callable[[], int | None]) -> NoReturn:
     """Exit with 2 for a user's mistake, 1 for a failed job and 130 for an interruption."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show α
     handler = logging.StreamHandler()
     for package in ("cpjdot", "pipelines", "tune"):
         logger = logging.getLogger(package)

@@ -18,7 +18,7 @@ SECTIONS = ("data", "model", "train", "method", "eval")
 
 
 class Settings(Section):
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     data: DataSettings = Field(default_factory=DataSettings)
     model: ModelSettings = Field(default_factory=ModelSettings)
     train: TrainSettings = Field(default_factory=TrainSettings)

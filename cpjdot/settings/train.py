@@ -7,14 +7,14 @@ from cpjdot.settings.section import Count, Positive, Section, Weight
 
 class TrainSettings(Section):
     steps: Count = 600
-    batch_size: int = Field(65, ge=2)
+    batch_size: int = Field(default=65, ge=2)
     learning_rate: Positive = 0.01
     backbone_rate_factor: Weight = 0.1
     rate_decay: Weight = 0.0
-    momentum: float = Field(0.9, ge=0, lt=1)
+    momentum: float = Field(default=0.9, ge=0, lt=1)
     weight_decay: Weight = 5e-4
-    feature_dropout: float = Field(0.3, ge=0, lt=1)
+    feature_dropout: float = Field(default=0.3, ge=0, lt=1)
     feature_noise: Weight = 0.3
     reports: Count = 6
-    workers: int | None = Field(None, ge=0)
+    workers: int | None = Field(default=None, ge=0)
     mixed_precision: bool = True

@@ -10,7 +10,7 @@ from cpjdot.conformal.summary import spread, summarize
 from cpjdot.data.predictions import Predictions
 from cpjdot.errors import InputError
 from cpjdot.settings.evaluation import EvalSettings
-from tests.conformal.simulated import halves, simulated
+from tests.cpjdot.conformal.simulated import halves, simulated
 
 
 def summary_of(predictions, *, conflicts=None, **settings):

@@ -11,7 +11,7 @@ from cpjdot.conformal.evaluation import evaluate
 from cpjdot.conformal.scores import score_matrix
 from cpjdot.conformal.summary import measured_law
 from cpjdot.settings.evaluation import EvalSettings
-from tests.conformal.simulated import halves, simulated
+from tests.cpjdot.conformal.simulated import halves, simulated
 
 SCORES = ["hps", "aps", "raps", "saps"]
 

@@ -5,7 +5,7 @@ import torch
 from cpjdot.conformal.scores import aps, score_matrix
 from cpjdot.errors import InputError
 from cpjdot.settings.evaluation import EvalSettings
-from tests.conformal.simulated import halves
+from tests.cpjdot.conformal.simulated import halves
 
 # Not in order, and the order is not its own inverse, so a wrong unsorting shows.
 P = torch.tensor([[0.3, 0.2, 0.5]], dtype=torch.float64)

@@ -4,7 +4,7 @@ import torch
 from cpjdot.conformal.evaluation import evaluate
 from cpjdot.conformal.validation import expected_set_size, validation_metrics
 from cpjdot.settings.evaluation import EvalSettings
-from tests.conformal.simulated import halves, simulated
+from tests.cpjdot.conformal.simulated import halves, simulated
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ class Embedder:
             for rows, found in zip(spans, loaded, strict=True):
                 missing = {entry: view for entry, view in found if not isinstance(view, Tensor)}
                 fresh = self._compute(missing) if missing else {}
-                features = np.stack([fresh.get(entry, cached) for entry, cached in found])
+                features = np.stack([fresh.get(e, cached) for e, cached in found], dtype=np.float32)
                 _check_finite(features, paths[rows])
                 computed += len(missing)
                 progress.update(len(found))

@@ -58,6 +58,7 @@ def _read(path: Path) -> dict[str, Tensor]:
             f"model.weights names {path}, which is not a file. "
             "Give a file of weights, or pretrained, or none."
         )
+    content: object
     try:
         if path.suffix.lower() == ".safetensors":
             content = safetensors.torch.load_file(path)
@@ -65,8 +66,9 @@ def _read(path: Path) -> dict[str, Tensor]:
             content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # damaged bytes raise errors of many types
         raise _no_tensors(path) from error
-    if isinstance(content, Mapping):
-        content = next((content[key] for key in _WRAPPER_KEYS if key in content), content)
+    for key in _WRAPPER_KEYS:
+        if isinstance(content, Mapping):
+            content = content.get(key, content)
     if not isinstance(content, Mapping):
         raise _no_tensors(path)
     return {

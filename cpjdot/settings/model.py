@@ -13,10 +13,10 @@ class ModelSettings(Section):
 
     # The rest applies to images only.
     backbone: str = "resnet18"
-    weights: str = Field("pretrained", min_length=1)
+    weights: str = Field(default="pretrained", min_length=1)
     frozen: bool = False
-    image_size: int = Field(224, ge=8, le=2048)
-    crop_fraction: float = Field(0.875, ge=0.25, le=1)
+    image_size: int = Field(default=224, ge=8, le=2048)
+    crop_fraction: float = Field(default=0.875, ge=0.25, le=1)
     mean: tuple[float, float, float] = (0.485, 0.456, 0.406)
     std: tuple[Positive, Positive, Positive] = (0.229, 0.224, 0.225)
     batch_norm: Literal["joint", "frozen"] = "joint"

@@ -20,6 +20,7 @@ settings: {train.steps: 20, train.reports: 2, eval.repeats: 5}
 methods: [source, st]
 variants:
   explosive: {method.name: st, train.learning_rate: 1e9}
+spaces: {source: space.yaml, st: space.yaml}
 tasks:
   blobs:
     data: {source: source.npz, target: target.npz, class_groups: {low: [0, 1], high: [2, 3]}}
@@ -30,6 +31,7 @@ def write_grid(folder, seed=0):
     task = blob_task(rows=300, spread=0.6, seed=seed)
     for name, samples in (("source", task.source), ("target", task.heldout)):
         np.savez(folder / f"{name}.npz", features=samples.features, labels=samples.labels)
+    (folder / "space.yaml").write_text("parameters: {train.learning_rate: {low: 0.02, high: 0.1}}")
     (folder / "grid.yaml").write_text(GRID)
     return str(folder / "grid.yaml")
 
@@ -98,10 +100,12 @@ def test_a_dry_run_lists_the_jobs_without_data_or_heavy_imports(tmp_path):
         "import sys; from pipelines.compare.__main__ import main; main(sys.argv[1:]);"
         "sys.exit(bool({'optuna', 'mlflow', 'torch', 'ray', 'pandas'} & set(sys.modules)))"
     )
-    flags = "--config skin-lesions --methods st,cpjdot --seeds 2 --trials 1 --dry-run --out"
-    command = [sys.executable, "-c", code, *flags.split(), tmp_path / "out"]
+    flags = ["--config", write_grid(tmp_path), "--seeds", "2", "--trials", "1", "--dry-run"]
+    (tmp_path / "target.npz").unlink()
+    command = [sys.executable, "-c", code, *flags, "--out", tmp_path / "out"]
     lines = subprocess.check_output(command, encoding="utf-8").splitlines()
-    assert lines[:3] == [f"HAM→PH2 / st / {name}" for name in ("trial-0", "seed-0", "seed-1")]
-    assert len(lines) == 31
-    assert lines[-1].startswith("30 jobs")
+    assert lines[:3] == [f"blobs / source / {name}" for name in ("trial-0", "seed-0", "seed-1")]
+    # The variant fixes the only searched setting, so it has no trial.
+    assert len(lines) == 9
+    assert lines[-1].startswith("8 jobs")
     assert not (tmp_path / "out").exists()

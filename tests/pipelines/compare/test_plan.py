@@ -134,18 +134,18 @@ def test_a_search_spends_its_budget_and_reports_its_best_point(plan_of):
 
 
 def test_a_folder_takes_additions_and_refuses_changes(plan_of, tmp_path):
-    out = tmp_path / "out"
+    out, searched = tmp_path / "out", {"methods": ["cpjdot", "no size term"], "trials": 2}
     with claim_folder(out, plan_of(methods=["st", "cpjdot"])) as folder:
         folder.bind_data("own", {0: "abc"})
         folder.save_manifest()
         with pytest.raises(InputError, match="Another job"), claim_folder(out, plan_of()):
             pass
-    extended = ComparisonFolder(out, plan_of(seeds=9, trials=2, changes={"seed": 3}))
+    extended = ComparisonFolder(out, plan_of(seeds=9, changes={"seed": 3}, **searched))
     extended.bind_data("own", {0: "abc", 1: "def"})
     extended.save_manifest()
     (tmp_path / "space.yaml").write_text(SPACE.replace("high: 4", "high: 5"))
     with pytest.raises(InputError, match="changed search space of cpjdot"):
-        ComparisonFolder(out, plan_of(trials=2))
+        ComparisonFolder(out, plan_of(**searched))
     with pytest.raises(InputError, match="changed data of own"):
         extended.bind_data("own", {0: "xyz"})
     with pytest.raises(InputError, match=r"train\.steps was 50 and is now 9"):

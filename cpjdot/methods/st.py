@@ -1,16 +1,21 @@
 """S+T: cross-entropy on the source and on the target's shots. Unlabelled samples go unused."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 from torch.nn import functional as F
 
 from cpjdot.data.feed import Batch, Draw
 from cpjdot.methods.base import Method, Update
+from cpjdot.models.classifier import Classifier
 from cpjdot.settings.methods import StSettings
 
 
 class SourceAndTarget(Method[StSettings]):
+    def new_network(self, **architecture: Any) -> Classifier:
+        return super().new_network(head=self.options.head, bias=self.options.head == "linear")
+
     def draws(self) -> dict[str, Draw]:
         size = self.settings.train.batch_size
         return {

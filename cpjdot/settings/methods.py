@@ -7,16 +7,18 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from cpjdot.settings.baselines import BaselineSettings
+from cpjdot.settings.baselines import BaselineSettings, Head
 from cpjdot.settings.section import Level, Positive, Section, Weight
 
 
 class SourceSettings(Section):
     name: Literal["source"] = "source"
+    head: Head = "cosine"
 
 
 class StSettings(Section):
     name: Literal["st"] = "st"
+    head: Head = "cosine"
 
 
 class TransportSettings(Section):

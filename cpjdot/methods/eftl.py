@@ -50,7 +50,9 @@ def mixture_logits(directions: Tensor, probabilities: Tensor) -> Tensor:
     def log_density(mean: Tensor) -> Tensor:
         centred = directions - mean
         covariance = centred.T @ centred / len(directions) + ridge
-        return MultivariateNormal(mean, covariance, validate_args=False).log_prob(directions)
+        # This form does not raise on NaN, which leaves a diverged run for the loop to report.
+        factor, _ = torch.linalg.cholesky_ex(covariance)
+        return MultivariateNormal(mean, scale_tril=factor, validate_args=False).log_prob(directions)
 
     return torch.stack([log_density(mean) for mean in means], 1) + weights.mean(0).log()
 
@@ -81,10 +83,10 @@ class Eftl(Baseline[EftlSettings]):
     def new_network(self, **architecture: Any) -> Classifier:
         network = self.network_with_head(self.options.head, bias=True)
         if self.options.head == "cosine":
-            for layer in (network.hidden[0], network.head):
-                assert isinstance(layer, nn.Linear)
-                nn.init.xavier_normal_(layer.weight)
-                nn.init.zeros_(layer.bias)
+            for layer in (*network.hidden, network.head):
+                if isinstance(layer, nn.Linear):
+                    nn.init.xavier_normal_(layer.weight)
+                    nn.init.zeros_(layer.bias)
         return network
 
     def draws(self) -> dict[str, Draw]:

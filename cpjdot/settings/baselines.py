@@ -1,7 +1,7 @@
 """The `method` section of each baseline.
 
-Plain defaults are the published ones. `ByInput(published, on_features)` marks those that do not
-carry over to fixed features. Lengths are fractions of `train.steps`.
+Defaults are the published ones, where there are any. `ByInput` marks those that do not carry over
+from images to fixed features. Lengths are fractions of `train.steps`.
 """
 
 from typing import Annotated, Literal, Self
@@ -18,14 +18,14 @@ BelowOne = Annotated[float, Field(ge=0, lt=1)]
 class MmeSettings(Section):
     name: Literal["mme"] = "mme"
     head: Head = "cosine"
-    entropy_weight: Weight = 0.1
+    entropy_weight: Annotated[Weight, ByInput(images=0.1, features=0.03)] = AUTO
 
 
 class CdacSettings(Section):
     name: Literal["cdac"] = "cdac"
     head: Head = "cosine"
     top_k: Count = 5
-    clustering_weight: Weight = 1.0
+    clustering_weight: Annotated[Weight, ByInput(images=1.0, features=0.1)] = AUTO
     confidence: Fraction = 0.95
     consistency_weight: Weight = 30.0
     ramp_fraction: Fraction = 1.0
@@ -59,7 +59,7 @@ class PromlSettings(Section):
     prototype_momentum: BelowOne = 0.9
     batch_weight: Weight = 2.0
     sharpening_temperature: Positive = 0.1
-    warmup_fraction: BelowOne = 0.002
+    warmup_fraction: Annotated[BelowOne, ByInput(images=0.002, features=0.2)] = AUTO
     average_decay: BelowOne = 0.99
 
 
@@ -68,7 +68,7 @@ class EftlSettings(Section):
     head: Head = "cosine"
     source_fraction: BelowOne = 1 / 6
     pseudo_labels: bool = True
-    label_smoothing: BelowOne = 0.1
+    label_smoothing: Annotated[BelowOne, ByInput(images=0.1, features=0.0)] = AUTO
     confidence: Fraction = 0.85
     entropy_weight: Weight = 0.1
 
@@ -78,14 +78,14 @@ class IdmneSettings(Section):
     head: Head = "cosine"
     confidence: Fraction = 0.95
     mixup_concentration: Positive = 2.0
-    mixup_weight: Weight = 1.0
-    expansion_weight: Weight = 0.1
+    mixup_weight: Annotated[Weight, ByInput(images=1.0, features=0.3)] = AUTO
+    expansion_weight: Annotated[Weight, ByInput(images=0.1, features=0.3)] = AUTO
 
 
 class DeepjdotSettings(Section):
     name: Literal["deepjdot"] = "deepjdot"
     distance_weight: Weight = 1e-3
-    label_weight: Weight = 1e-4
+    label_weight: Annotated[Weight, ByInput(images=1e-4, features=0.1)] = AUTO
     use_shots: bool = True
 
 
@@ -99,15 +99,17 @@ class JumbotSettings(Section):
 
 
 class ConftrSettings(Section):
+    """The authors' own defaults, `free_size` 1 and no cross-entropy, collapse from scratch."""
+
     name: Literal["conftr"] = "conftr"
     alpha: Level = 0.01
     dispersion: Positive = 0.1
     sigmoid_temperature: Positive = 1.0
     size_weight: Weight = 1.0
-    free_size: int = Field(1, ge=0)
+    free_size: int = Field(default=0, ge=0)
     coverage_weight: Weight = 0.0
     conflict_weight: Weight = 0.0
-    cross_entropy_weight: Weight = 0.0
+    cross_entropy_weight: Weight = 1.0
 
 
 BaselineSettings = (

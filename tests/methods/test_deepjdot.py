@@ -6,16 +6,13 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch.testing import assert_close
 
-from cpjdot.errors import DivergedError
 from cpjdot.methods.deepjdot import exact_coupling, joint_cost
-from cpjdot.training import train
 from tests.methods.stepping import (
     batches_at,
     gradients,
     logits_of,
     losses_at,
     prepared,
-    small_settings,
 )
 from tests.synthetic import blob_task
 
@@ -58,9 +55,3 @@ def test_shots_are_used_unless_turned_off(name):
     task = blob_task()
     task = replace(task, labeled=task.labeled.take(slice(0)))
     assert set(losses_at(prepared(name, task, use_shots=False)[0], 0)) == {"source", "transport"}
-
-
-@pytest.mark.parametrize("name", ["deepjdot", "jumbot"])
-def test_an_exploding_cost_is_reported_as_divergence(name):
-    with pytest.raises(DivergedError):
-        train(small_settings(name, {"train.learning_rate": 1e6}), blob_task(), device="cpu")

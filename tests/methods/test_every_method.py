@@ -10,10 +10,13 @@ from PIL import Image
 from torch import nn
 from torch.testing import assert_close
 
+from cpjdot.errors import DivergedError
 from cpjdot.methods import METHODS
 from cpjdot.models.backbones import build_backbone
 from cpjdot.models.classifier import Classifier, Model
+from cpjdot.settings.by_input import input_defaults
 from cpjdot.training import train
+from pipelines.space import load_space
 from tests.methods.stepping import small_settings
 from tests.synthetic import blob_task
 
@@ -71,10 +74,25 @@ def without_timing(history):
     return [{k: v for k, v in record.items() if k != "train_seconds"} for record in history]
 
 
-def test_learns_an_easy_task_with_its_defaults(name):
-    settings = small_settings(name, {"train.steps": 100, "train.batch_size": 24})
-    (record,) = train(settings, blob_task(spread=2), device="cpu").history
+@pytest.mark.parametrize("hidden", [16, None])
+def test_learns_an_easy_task_with_its_defaults(name, hidden):
+    changes = {"train.steps": 80, "train.batch_size": 24, "model.hidden": hidden}
+    (record,) = train(small_settings(name, changes), blob_task(spread=2), device="cpu").history
     assert record["validation/accuracy"] > 0.9
+
+
+def test_an_exploding_run_is_an_error(name):
+    settings = small_settings(name, {"train.learning_rate": 1e20})
+    with pytest.raises(DivergedError):
+        train(settings, blob_task(), device="cpu")
+
+
+def test_its_search_space_holds_its_defaults_on_features(name):
+    settings = small_settings(name)
+    settings = settings.override({"method": input_defaults(settings.method, images=False)})
+    space = load_space(name, settings)
+    start = space.starting_point(settings)
+    assert [key for key, domain in space.parameters.items() if start[key] not in domain] == []
 
 
 def test_resumes_from_every_report_weight_for_weight(short_run, tmp_path):

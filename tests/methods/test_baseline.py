@@ -1,0 +1,36 @@
+import pytest
+from torch.testing import assert_close
+
+from cpjdot.errors import InputError
+from cpjdot.settings.by_input import input_defaults
+from tests.methods.stepping import losses_at, prepared, small_settings
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("mme", {"head": "linear"}),
+        ("cdac", {"head": "linear"}),
+        ("proml", {"head": "linear"}),
+        ("deepjdot", {}),
+        ("jumbot", {}),
+        ("conftr", {"cross_entropy_weight": 1}),
+    ],
+)
+def test_the_supervised_terms_are_those_of_st(name, options):
+    expected = losses_at(prepared("st")[0], 0)
+    losses = losses_at(prepared(name, **options)[0], 0)
+    assert_close({term: losses[term] for term in expected}, expected)
+
+
+def test_auto_is_the_published_value_on_images_and_another_on_features():
+    options = small_settings("eftl").method
+    assert options.label_smoothing == "auto"
+    assert input_defaults(options, images=True)["label_smoothing"] == 0.1
+    assert prepared("eftl")[0].options.label_smoothing == 0
+
+
+def test_a_given_value_is_checked_and_kept():
+    assert prepared("eftl", label_smoothing=0.1)[0].options.label_smoothing == 0.1
+    with pytest.raises(InputError, match=r"method\.label_smoothing cannot be 2: .* less than 1"):
+        small_settings("eftl", label_smoothing=2)

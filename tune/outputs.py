@@ -110,7 +110,7 @@ def write_outcome(folder: Path, outcome: Outcome) -> None:
     search = search_sections(outcome.trials, outcome.winner, outcome.space, outcome.importances)
     page.write_page(
         folder / "report.html",
-        f"Search of {outcome.space.name} for {deployed.method}",
+        f"{deployed.method}, tuned over the space “{outcome.space.name}”",
         f"Trial {outcome.winner.number}, retrained on fresh seeds. "
         f"Score: {describe_protocol(outcome.results.summary)}.",
         [page.Section("", [headline, *beside, *plots]), *search, *details],

@@ -29,8 +29,10 @@ class Progress:
     def track(self, trial: Trial) -> None:
         """Make the trial's MLflow run agree with the study. Only what is new is logged."""
         run = self._run(trial)
+        # MLflow's parallel-coordinates plot opens with the metric that was logged first.
+        objectives = [f"validation/{name}" for name in self._objectives]
         for record in trial.history:
-            curves = {name: value for name, value in record.items() if name != "step"}
+            curves = {name: record[name] for name in (*objectives, *record) if name != "step"}
             run.log_metrics(curves, step=int(record["step"]))
         run.set_tags({"state": trial.state} | ({"cause": trial.cause} if trial.cause else {}))
         if trial.state in STATUSES:

@@ -106,7 +106,7 @@ def _importance(shares: Mapping[str, float], objective: str) -> page.Block:
         axes.grid(False)
         axes.set(xticks=[], xlim=(0, 1.15 * max(shares.values())))
 
-    caption = "How far each setting tells the best trials from the rest (PED-ANOVA). Rough, if few."
+    caption = "How far each setting tells the best quarter of the trials from the rest (PED-ANOVA)."
     return plot(draw, f"Importance for {_words(objective)}", caption)
 
 

@@ -10,7 +10,7 @@ import math
 import os
 import tempfile
 import time
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +80,7 @@ class Schedule:
         workers = self._cluster.workers
         visible = ray.put(task.without_heldout())
         trainable = functools.partial(run_trial, settings=self._study.settings, task=visible)
-        # Tune prints a banner at any verbosity.
-        with tempfile.TemporaryDirectory() as scratch, redirect_stdout(None), suppress(_OutOfTime):
+        with tempfile.TemporaryDirectory() as scratch, suppress(_OutOfTime):
             # Unlike Tuner, this entry point does not pickle the searcher and the callbacks.
             ray_tune.run(
                 lambda config: trainable(config),

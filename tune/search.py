@@ -4,6 +4,7 @@ Run the same command again with the same --out to resume it, or with more --tria
 """
 
 import argparse
+import io
 import logging
 import math
 import re
@@ -11,7 +12,7 @@ import shlex
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import chdir
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
 from cpjdot.errors import InputError
@@ -20,6 +21,7 @@ from pipelines import cli
 from pipelines.cluster import add_ray_flags, lasting_folder, open_cluster
 from pipelines.space import load_space
 from pipelines.tracking import Tracker
+from pipelines.tracking.store import without_credentials
 from tune.folder import MANIFEST, claim_folder
 from tune.trials import SweepError
 
@@ -75,30 +77,33 @@ def main(argv: Sequence[str] | None = None) -> int:
         raise InputError(
             "--pick chooses among finished trials. Give their sweep's folder as --out."
         )
-    again = ["python", "-m", "tune.search", *argv, *([] if args.out else ["--out", str(out)])]
+    flags = [*map(without_credentials, argv), *([] if args.out else ["--out", str(out)])]
+    again = shlex.join(["python", "-m", "tune.search", *flags])
 
     try:
-        with claim_folder(out, settings, space) as folder, tracker, open_cluster(args) as cluster:
-            # Ray and MLflow start up during these imports.
-            from tune.outputs import describe_outcome
-            from tune.sweep import Sweep
+        with claim_folder(out, settings, space) as folder, tracker:
+            # Ray prints banners and state dumps to standard output, at any verbosity.
+            with redirect_stdout(io.StringIO()), open_cluster(args) as cluster:
+                # Ray and MLflow start up during these imports.
+                from tune.outputs import describe_outcome
+                from tune.sweep import Sweep
 
-            sweep = Sweep(folder, settings, space, tracker, cluster, storage=storage)
-            if args.pick is None:
-                deadline = started + args.time_budget
-                sweep.search(args.trials, prune=not args.no_prune, deadline=deadline)
-            outcome = sweep.conclude(seeds=args.seeds, pick=args.pick)
+                sweep = Sweep(folder, settings, space, tracker, cluster, storage=storage)
+                if args.pick is None:
+                    deadline = started + args.time_budget
+                    sweep.search(args.trials, prune=not args.no_prune, deadline=deadline)
+                outcome = sweep.conclude(seeds=args.seeds, pick=args.pick)
             print(describe_outcome(out, outcome), flush=True)
     except SweepError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except (KeyboardInterrupt, OSError):
         if (out / MANIFEST).exists():
-            logger.info("Finished trials are kept. To go on: %s", shlex.join(again))
+            logger.info("Finished trials are kept. To go on: %s", again)
         raise
 
     if len(space.objectives) > 1 and args.pick is None:
-        print(f"Other point   {shlex.join(again)} --pick TRIAL")
+        print(f"Other point   {again} --pick TRIAL")
     print(f"MLflow model  {sweep.run.model_uri}")
     print(f"MLflow UI     {tracker.ui_command()}")
     return 0

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import optuna
+from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 from optuna.pruners import MedianPruner, NopPruner
 from optuna.samplers import RandomSampler, TPESampler
 from optuna.trial import FrozenTrial, TrialState
@@ -110,7 +111,9 @@ class Study:
                 )
         if len(scratch.trials) < RANDOM_TRIALS or len({t.value for t in scratch.trials}) == 1:
             return {}
-        return optuna.importance.get_param_importances(scratch)
+        # Optuna's default, the best tenth, is one or two trials of a usual sweep: mostly noise.
+        evaluator = PedAnovaImportanceEvaluator(target_quantile=0.25)
+        return get_param_importances(scratch, evaluator=evaluator)
 
     def _untried_point(self, seed: int) -> Point | None:
         """Among finitely many points the sampler repeats itself, so draw in a copy of the study."""

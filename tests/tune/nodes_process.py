@@ -25,7 +25,8 @@ def serve():
             dashboard_port=free_port(),
             dashboard_agent_listen_port=free_port(),
         )
-        second = cluster.add_node(num_gpus=1)
+        # Nodes that shared a folder would replace each other's copy of a job's files.
+        second = cluster.add_node(num_gpus=1, temp_dir=f"{os.environ['RAY_TMPDIR']}/b")
         addresses = {"address": cluster.address, "dashboard": f"http://{head.webui_url}"}
         print(json.dumps(addresses | {"second": second.node_id[:8]}), file=answers)
         for _ in sys.stdin:

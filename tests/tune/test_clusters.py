@@ -76,4 +76,5 @@ def test_a_submitted_job_places_trials_on_gpus_and_survives_a_lost_node(tmp_path
         assert trials[hit.number].user_attrs["report/1"] == hit.user_attrs["report/1"]
         for trial in trials:
             assert Path(trial.user_attrs["worker"]["code"]).is_relative_to(cluster.home)
-        assert f"Trial {hit.number} lost its worker" in (tmp_path / "log").read_text()
+        printed = (tmp_path / "log").read_text()
+        assert f"Trial {hit.number} lost its worker" in printed and "(raylet)" not in printed

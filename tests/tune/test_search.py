@@ -34,6 +34,10 @@ from tests.tune.harness import (
 )
 from tune.search import main
 
+PREDICT = """
+import sys, mlflow.pyfunc, pandas
+print(len(mlflow.pyfunc.load_model(sys.argv[1]).predict(pandas.read_parquet(sys.argv[2]))))
+"""
 GROUPS = "--set=data.class_groups={low: [class 0, class 1], high: [class 2, class 3]}"
 
 
@@ -60,7 +64,9 @@ def test_the_records_agree_on_every_trial_and_on_the_winner(reference):
     assert ((table.steps < 60) == (table.state == "PRUNED")).all()
     assert table["train.learning_rate"][0] == load_settings().train.learning_rate
     assert summary["winner"]["trial"] == table[table.state == "COMPLETE"].set_size.idxmin()
-    points = curve(reference.uri, runs_in(reference.uri)["trial 0"], "validation/set_size")
+    first = runs_in(reference.uri)["trial 0"]
+    assert next(iter(first.data.metrics)) == "validation/set_size"  # the UI plots this one
+    points = curve(reference.uri, first, "validation/set_size")
     stored = stored_trials(reference.out)[0].intermediate_values
     assert points == [(10 * index, value) for index, value in stored.items()]
     assert not (reference.out / "checkpoints").exists()
@@ -89,8 +95,6 @@ def test_best_yaml_rebuilds_the_deployed_model(reference):
 
 
 def test_a_finished_sweep_only_prints_its_result_and_its_model_loads(reference, capsys):
-    import mlflow.pyfunc
-
     before = (reference.out / "study.jsonl").read_bytes()
     assert main(reference.flags) == 0
     assert (reference.out / "study.jsonl").read_bytes() == before
@@ -99,7 +103,14 @@ def test_a_finished_sweep_only_prints_its_result_and_its_model_loads(reference, 
     assert f"{summary['set_size']['mean']:.2f} ±" in printed
     assert printed.rstrip().endswith(f"ui --backend-store-uri {reference.uri}")
     uri = printed.split("MLflow model")[1].split()[0]
-    assert mlflow.models.Model.load(uri).metadata["classes"][0] == "class 0"
+    table = reference.out.parent / "source.parquet"
+    loaded = subprocess.run(
+        [sys.executable, "-c", PREDICT, uri, table],
+        cwd=table.parent,
+        capture_output=True,
+        text=True,
+    )
+    assert loaded.stdout.split() == ["240"], loaded.stderr
 
 
 def test_interruptions_and_scrambled_heldout_labels_change_nothing(

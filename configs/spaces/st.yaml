@@ -1,5 +1,5 @@
-# S+T has no settings of its own, so its capacity and regularisation vary.
+# S+T has no loss weights, so its head and its regularisation vary.
 parameters:
-  train.learning_rate: {low: 0.003, high: 0.1, log: true}
-  train.weight_decay: {low: 0.0001, high: 0.03, log: true}
-  model.hidden: {choices: [64, 128, 256]}
+  train.learning_rate: {low: 0.003, high: 0.05, log: true}
+  train.weight_decay: {low: 0.0001, high: 0.01, log: true}
+  method.head: {choices: [cosine, linear]}

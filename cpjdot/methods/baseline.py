@@ -46,7 +46,7 @@ class Baseline(Method[Options]):
         return int(fraction * self.settings.train.steps)
 
     def network_with_head(self, head: str, **published: Any) -> Classifier:
-        """S+T's network, or MME's cosine classifier with the `published` changes to it.
+        """The plain network, or MME's cosine classifier with the `published` changes to it.
 
         On images the hidden layer is MME's affine bottleneck. On features it is the only
         trainable part before the head, so it stands in for the backbone and keeps its ReLU.

@@ -7,6 +7,7 @@ The score is a conformity, log p: labels above the threshold are in the set.
 import math
 from collections.abc import Iterator, Mapping
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.methods.base import Update
 from cpjdot.methods.baseline import Baseline
+from cpjdot.models.classifier import Classifier
 from cpjdot.settings import Settings
 from cpjdot.settings.baselines import ConftrSettings
 
@@ -96,6 +98,9 @@ class Conftr(Baseline[ConftrSettings]):
                 "Give data.class_groups or data.conflicts, or set it to 0."
             )
         self.register_buffer("costs", costs, persistent=False)
+
+    def new_network(self, **architecture: Any) -> Classifier:
+        return self.network_with_head(self.options.head)
 
     def draws(self) -> dict[str, Draw]:
         return self.labeled_draws()

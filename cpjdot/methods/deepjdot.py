@@ -5,7 +5,7 @@ Each step couples a source batch with a pool batch, then lowers the cost of that
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch.nn import functional as F
 from cpjdot.data.feed import Batch, Draw
 from cpjdot.methods.base import Update
 from cpjdot.methods.baseline import Baseline, in_one_pass
+from cpjdot.models.classifier import Classifier
 from cpjdot.settings.baselines import DeepjdotSettings, JumbotSettings
 from cpjdot.transport.costs import euclidean_cost
 
@@ -53,6 +54,9 @@ class JointTransport(Baseline[Options]):
     def coupling(self, cost: Tensor) -> Tensor:
         """γ for a cost that carries no gradient."""
 
+    def new_network(self, **architecture: Any) -> Classifier:
+        return self.network_with_head(self.options.head)
+
     def draws(self) -> dict[str, Draw]:
         draws = self.labeled_draws()
         if not self.options.use_shots:
@@ -61,8 +65,11 @@ class JointTransport(Baseline[Options]):
 
     def updates(self, batches: Mapping[str, Batch], step: int) -> Iterator[Update]:
         parts = in_one_pass(self.network.embed, *(batch.inputs for batch in batches.values()))
-        embeddings = dict(zip(batches, parts, strict=True))
         logits = dict(zip(batches, in_one_pass(self.network.classify, *parts), strict=True))
+        if self.options.head == "cosine":
+            # This head ignores length, so the cost could fall by shrinking every embedding to 0.
+            parts = tuple(F.normalize(z, dim=1) * z.shape[1] ** 0.5 for z in parts)
+        embeddings = dict(zip(batches, parts, strict=True))
         losses = {"source": F.cross_entropy(logits["source"], batches["source"].labels)}
         if self.options.use_shots:
             losses["shots"] = F.cross_entropy(logits["labeled"], batches["labeled"].labels)

@@ -57,7 +57,7 @@ class PromlSettings(Section):
     prototype_weight: Weight = 1.0
     prototype_temperature: Positive = 0.05
     prototype_momentum: BelowOne = 0.9
-    batch_weight: Weight = 2.0
+    batch_weight: Annotated[Weight, ByInput(images=2.0, features=0.2)] = AUTO
     sharpening_temperature: Positive = 0.1
     warmup_fraction: Annotated[BelowOne, ByInput(images=0.002, features=0.2)] = AUTO
     average_decay: BelowOne = 0.99
@@ -84,14 +84,16 @@ class IdmneSettings(Section):
 
 class DeepjdotSettings(Section):
     name: Literal["deepjdot"] = "deepjdot"
+    head: Annotated[Head, ByInput(images="linear", features="cosine")] = AUTO
     distance_weight: Weight = 1e-3
-    label_weight: Annotated[Weight, ByInput(images=1e-4, features=0.1)] = AUTO
+    label_weight: Annotated[Weight, ByInput(images=1e-4, features=0.01)] = AUTO
     use_shots: bool = True
 
 
 class JumbotSettings(Section):
     name: Literal["jumbot"] = "jumbot"
-    distance_weight: Weight = 0.01
+    head: Annotated[Head, ByInput(images="linear", features="cosine")] = AUTO
+    distance_weight: Annotated[Weight, ByInput(images=0.01, features=0.003)] = AUTO
     label_weight: Weight = 0.5
     entropy_weight: Positive = 0.01
     marginal_penalty: Positive = 0.5
@@ -102,6 +104,7 @@ class ConftrSettings(Section):
     """The authors' own defaults, `free_size` 1 and no cross-entropy, collapse from scratch."""
 
     name: Literal["conftr"] = "conftr"
+    head: Annotated[Head, ByInput(images="linear", features="cosine")] = AUTO
     alpha: Level = 0.01
     dispersion: Positive = 0.1
     sigmoid_temperature: Positive = 1.0

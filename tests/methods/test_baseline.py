@@ -6,20 +6,11 @@ from cpjdot.settings.by_input import input_defaults
 from tests.methods.stepping import losses_at, prepared, small_settings
 
 
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("mme", {"head": "linear"}),
-        ("cdac", {"head": "linear"}),
-        ("proml", {"head": "linear"}),
-        ("deepjdot", {}),
-        ("jumbot", {}),
-        ("conftr", {"cross_entropy_weight": 1}),
-    ],
-)
-def test_the_supervised_terms_are_those_of_st(name, options):
-    expected = losses_at(prepared("st")[0], 0)
-    losses = losses_at(prepared(name, **options)[0], 0)
+@pytest.mark.parametrize("head", ["cosine", "linear"])
+@pytest.mark.parametrize("name", ["mme", "cdac", "proml", "deepjdot", "jumbot", "conftr"])
+def test_the_network_and_the_supervised_terms_are_those_of_st(name, head):
+    expected = losses_at(prepared("st", head=head)[0], 0)
+    losses = losses_at(prepared(name, head=head)[0], 0)
     assert_close({term: losses[term] for term in expected}, expected)
 
 

@@ -39,7 +39,7 @@ def test_the_exact_plan_is_the_cheapest_permutation(scale):
 
 def test_gradient_flows_through_the_cost_and_not_the_plan():
     weights = {"distance_weight": 0.01, "label_weight": 0.5}
-    method, _ = prepared("jumbot", **weights)
+    method, _ = prepared("jumbot", head="linear", **weights)
     network, batches = method.network, batches_at(method, 0)
     source, pool = batches["source"], batches["pool"].inputs
     embeddings = network.embed(source.inputs), network.embed(pool)
@@ -55,3 +55,11 @@ def test_shots_are_used_unless_turned_off(name):
     task = blob_task()
     task = replace(task, labeled=task.labeled.take(slice(0)))
     assert set(losses_at(prepared(name, task, use_shots=False)[0], 0)) == {"source", "transport"}
+
+
+def test_under_the_cosine_head_shrinking_the_embeddings_gains_nothing():
+    method, _ = prepared("deepjdot", head="cosine", distance_weight=1)
+    before = losses_at(method, 0)["transport"]
+    for parameter in method.network.hidden.parameters():
+        parameter.data /= 8
+    assert_close(losses_at(method, 0)["transport"], before)

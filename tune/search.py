@@ -4,6 +4,8 @@ Run the same command again with the same --out to resume it, or with more --tria
 """
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import math
@@ -130,4 +132,5 @@ def _seconds(text: str) -> float:
 
 
 if __name__ == "__main__":
+    atexit.register(gc.freeze)  # A last garbage collection would only delay the exit.
     cli.run_command(main)

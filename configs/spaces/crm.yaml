@@ -1,7 +1,7 @@
 # Conformal risk minimisation: the weights of CP-JDOT's loss terms, and the level it trains at.
 objectives: [set_size]
 parameters:
-  method.lambda_a: {low: 0.001, high: 1.0, log: true}
+  method.lambda_a: {low: 0.005, high: 1.0, log: true}
   method.lambda_cls: {low: 0.1, high: 10.0, log: true}
-  method.lambda_c: {low: 0.001, high: 1.0, log: true}
-  method.alpha: {low: 0.02, high: 0.5, log: true}
+  method.lambda_c: {low: 0.005, high: 1.0, log: true}
+  method.alpha: {low: 0.02, high: 0.4, log: true}

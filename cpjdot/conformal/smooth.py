@@ -24,3 +24,14 @@ def smooth_threshold(scores: Tensor, alpha: float, *, temperature: float) -> Ten
 def smooth_membership(scores: Tensor, threshold: Tensor, *, temperature: float) -> Tensor:
     """σ((τ − s) / T): how far each label is inside its sample's set, from 0 to 1."""
     return torch.sigmoid((threshold - scores) / temperature)
+
+
+def weighted_threshold(scores: Tensor, weights: Tensor, alpha: float) -> Tensor:
+    """τ from soft labels: the least score with a share 1 − α of the weight at or below it.
+
+    `scores` and `weights` are [rows, classes].
+    """
+    ordered, order = scores.flatten().sort()
+    reached = weights.flatten().gather(0, order).cumsum(0)
+    position = torch.searchsorted(reached, (1 - alpha) * reached[-1:]).clamp_max(len(order) - 1)
+    return ordered.gather(0, position)[0]

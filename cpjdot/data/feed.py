@@ -164,8 +164,18 @@ class FeatureFeed(Feed):
 
     def _perturbed(self, features: Tensor) -> Tensor:
         dropout, noise = self.settings.train.feature_dropout, self.settings.train.feature_noise
-        kept = torch.rand_like(features).ge_(dropout).div_(1 - dropout)
-        perturbed = torch.addcmul(self.mean, features - self.mean, kept)
+        kept = _coin_flips(features, 1 - dropout)
+        perturbed = torch.addcmul(self.mean, features - self.mean, kept, value=1 / (1 - dropout))
         if noise:
             perturbed.addcmul_(torch.randn_like(features), self.spread, value=noise)
         return perturbed
+
+
+def _coin_flips(like: Tensor, chance: float) -> Tensor:
+    """Ones with the given chance, else zeros.
+
+    Drawing dominates the cost of a view, so each random number is cut into four of 16 bits.
+    """
+    numbers = like.new_empty(-(-like.numel() // 4), dtype=torch.int64).random_(-(2**63), None)
+    uniform = numbers.view(torch.int16)[: like.numel()].view(like.shape).to(like.dtype)
+    return uniform.lt_(chance * 2**16 - 2**15)

@@ -63,6 +63,8 @@ class Cpjdot(Method[Options]):
         sizes = [len(part.rows) for part in parts]
         embeddings = self.network.embed(torch.cat([part.inputs for part in parts]))
         logits = self.network.classify(embeddings)
+        if self.network.architecture.head == "cosine":
+            embeddings = F.normalize(embeddings, dim=1)  # align what the head sees
         labels = (part.labels for part in parts)
         return tuple(map(Outputs, embeddings.split(sizes), logits.split(sizes), labels))
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 
 from cpjdot.data.feed import Batch, Draw, Feed
@@ -17,6 +17,7 @@ from cpjdot.data.samples import Task
 from cpjdot.methods.base import Update
 from cpjdot.methods.baseline import BALANCE, Baseline
 from cpjdot.methods.losses import pseudo_label_losses, pseudo_labels
+from cpjdot.models.averaging import update_average
 from cpjdot.models.classifier import Classifier, Model
 from cpjdot.settings import Settings
 from cpjdot.settings.baselines import PromlSettings
@@ -55,15 +56,6 @@ def moved_prototypes(
     counts = members.sum(1, keepdim=True)
     means = members @ directions / counts.clamp(min=1)
     return F.normalize(means.lerp(prototypes, momentum), dim=1).where(counts > 0, prototypes)
-
-
-@torch.no_grad()
-def update_average(average: nn.Module, network: nn.Module, decay: float) -> None:
-    """One step of an exponential moving average of the weights. Buffers are copied."""
-    for mean, weight in zip(average.parameters(), network.parameters(), strict=True):
-        mean.lerp_(weight, 1 - decay)
-    for copied, buffer in zip(average.buffers(), network.buffers(), strict=True):
-        copied.copy_(buffer)
 
 
 class Proml(Baseline[PromlSettings]):

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from cpjdot.settings.baselines import BaselineSettings, Head
-from cpjdot.settings.section import Level, Positive, Section, Weight
+from cpjdot.settings.baselines import BaselineSettings, BelowOne, Head
+from cpjdot.settings.section import Count, Fraction, Level, Positive, Section, Weight
 
 
 class SourceSettings(Section):
@@ -49,8 +49,28 @@ class CpjdotSettings(TransportSettings):
 class CpjdotPlusSettings(TransportSettings):
     name: Literal["cpjdot-plus"] = "cpjdot-plus"
     lambda_a: Weight = 0.1
-    sigmoid_temperature: Positive = 0.3
+    lambda_c: Weight = 0.1
+    alpha: Level = 0.05
+    score: Literal["hps", "aps", "log"] = "log"
+    sigmoid_temperature: Positive = 0.5
     kernel_scale: Positive = 0.1
+
+    head: Head = "cosine"
+    view: Literal["weak", "strong"] = "strong"
+    average_decay: BelowOne = 0.999
+    warmup_fraction: BelowOne = 1 / 6
+    threshold: Literal["pool", "shots"] = "pool"
+    anchors: bool = True
+
+    lambda_teacher: Weight = 1.0
+    refreshes: Count = 10
+    neighbors: Count = 10
+    diffusion: BelowOne = 0.8
+    sharpening: Positive = 1.5
+    balancing: Fraction = 0.8
+    safeguard: bool = True
+    least_trust: Fraction = 0.2
+    label_shift: bool = True
 
 
 MethodSettings = Annotated[

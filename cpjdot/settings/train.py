@@ -14,7 +14,7 @@ class TrainSettings(Section):
     momentum: float = Field(default=0.9, ge=0, lt=1)
     weight_decay: Weight = 5e-4
     feature_dropout: float = Field(default=0.3, ge=0, lt=1)
-    feature_noise: Weight = 0.3
+    feature_noise: Weight = 0.0
     reports: Count = 6
     workers: int | None = Field(default=None, ge=0)
     mixed_precision: bool = True

@@ -40,6 +40,8 @@ def read_grid(config: str | None, lone_task: str) -> Grid:
     """The grid that `--config` names, or else a grid of one task, labelled `lone_task`."""
     path = None if config is None else _find(config)
     content = {} if path is None else read_yaml(path)
+    if isinstance(shipped := content.get("tasks"), str):
+        content["tasks"] = read_yaml(find_config(shipped, "grids")).get("tasks")
     if path is None or "tasks" not in content:
         return Grid(lone_task, GridFile(tasks={lone_task: {"extends": path}}))
     try:

@@ -44,6 +44,8 @@ class OneDevice(TorchDispatchMode):
 
 def small(name, changes=None):
     base = {"method.name": name, "train.steps": 4, "train.batch_size": 8, "train.reports": 1}
+    if name == "cpjdot-plus":
+        base["method.refreshes"] = 1  # at step 0; building the teacher's graph does wait
     return Settings().override(base | (changes or {}))
 
 

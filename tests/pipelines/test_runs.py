@@ -11,7 +11,7 @@ from cpjdot.predictor import Predictor
 from cpjdot.settings import Settings
 from cpjdot.storage import read_json
 from pipelines.runs import check_evaluable, evaluate_runs, perform_run, write_run
-from tests.conformal.simulated import halves
+from tests.cpjdot.conformal.simulated import halves
 from tests.synthetic import blob_task
 
 SETTINGS = Settings().override(

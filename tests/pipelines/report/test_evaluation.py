@@ -10,7 +10,7 @@ from cpjdot.data.predictions import write_predictions
 from pipelines.report.plots import plot, shorten
 from pipelines.results import write_results
 from pipelines.runs import evaluate_runs
-from tests.conformal.simulated import simulated
+from tests.cpjdot.conformal.simulated import simulated
 
 NAMES = ("<script>x()</script>", "$x$", r"$\bad{$", "=1+1", "皮肤", 'a "b" & c')
 

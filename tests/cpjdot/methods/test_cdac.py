@@ -4,7 +4,7 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 from cpjdot.methods.cdac import clustering_loss, consistency_loss, ramp, similar_pairs
-from tests.methods.stepping import gradients, logits_of, losses_at, prepared
+from tests.cpjdot.methods.stepping import gradients, logits_of, losses_at, prepared
 
 
 def test_pairs_are_similar_when_their_top_five_are_one_set_in_any_order():

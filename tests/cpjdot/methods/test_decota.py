@@ -10,7 +10,7 @@ from cpjdot.errors import InputError
 from cpjdot.methods.decota import student_losses
 from cpjdot.methods.losses import mixing_share
 from cpjdot.training import run_steps
-from tests.methods.stepping import batches_at, gradients, losses_at, prepared, small_settings
+from tests.cpjdot.methods.stepping import batches_at, gradients, losses_at, prepared, small_settings
 
 STAGES = {"source_fraction": 0.25, "shots_fraction": 0.25}
 CO_TRAINING = 10

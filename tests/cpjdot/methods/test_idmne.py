@@ -8,7 +8,7 @@ from cpjdot.methods import idmne
 from cpjdot.methods.baseline import BALANCE
 from cpjdot.methods.losses import pseudo_label_losses, pseudo_labels
 from cpjdot.training import run_steps
-from tests.methods.stepping import logits_of, losses_at, prepared
+from tests.cpjdot.methods.stepping import logits_of, losses_at, prepared
 
 
 @pytest.mark.parametrize(("share", "term"), [(1.0, "source"), (0.0, "shots")])

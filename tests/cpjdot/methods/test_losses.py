@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from cpjdot.methods import losses
-from tests.methods.stepping import logits_of
+from tests.cpjdot.methods.stepping import logits_of
 
 
 def test_gradient_reversal_changes_only_the_sign_of_the_gradient():

@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from torch import nn
 from torch.nn.utils import parameters_to_vector
 from torch.testing import assert_close
 
 from cpjdot.methods import proml
 from cpjdot.training import run_steps
-from tests.methods.stepping import prepared
+from tests.cpjdot.methods.stepping import prepared
 
 
 def test_batch_alignment_by_hand():
@@ -45,14 +44,6 @@ def test_prototypes_keep_unit_length_and_absent_classes_do_not_move():
     )
     assert_close(moved[0], torch.tensor([3.0, 1.0]) / 10**0.5)
     assert torch.equal(moved[1:], prototypes[1:])
-
-
-def test_the_average_blends_weights_and_copies_buffers():
-    average, network = nn.BatchNorm1d(1), nn.BatchNorm1d(1)
-    network.weight.data.fill_(11)
-    network.running_mean.fill_(5)
-    proml.update_average(average, network, 0.9)
-    assert (average.weight.item(), average.running_mean.item()) == pytest.approx((2, 5))
 
 
 def test_prototype_losses_start_after_the_warm_up():

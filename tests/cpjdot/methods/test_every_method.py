@@ -17,7 +17,7 @@ from cpjdot.models.classifier import Classifier, Model
 from cpjdot.settings.by_input import input_defaults
 from cpjdot.training import train
 from pipelines.space import load_space
-from tests.methods.stepping import small_settings
+from tests.cpjdot.methods.stepping import small_settings
 from tests.synthetic import blob_task
 
 pytestmark = pytest.mark.parametrize("name", METHODS)

@@ -3,7 +3,7 @@ from torch.testing import assert_close
 
 from cpjdot.errors import InputError
 from cpjdot.settings.by_input import input_defaults
-from tests.methods.stepping import losses_at, prepared, small_settings
+from tests.cpjdot.methods.stepping import losses_at, prepared, small_settings
 
 
 @pytest.mark.parametrize("head", ["cosine", "linear"])

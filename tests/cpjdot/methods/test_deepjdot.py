@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from torch.testing import assert_close
 
 from cpjdot.methods.deepjdot import exact_coupling, joint_cost
-from tests.methods.stepping import (
+from tests.cpjdot.methods.stepping import (
     batches_at,
     gradients,
     logits_of,

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from cpjdot.errors import InputError
 from cpjdot.methods import conftr
-from tests.methods.stepping import prepared
+from tests.cpjdot.methods.stepping import prepared
 from tests.synthetic import blob_task
 
 

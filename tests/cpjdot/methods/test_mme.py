@@ -3,7 +3,7 @@ from torch.distributions import Categorical
 from torch.testing import assert_close
 
 from cpjdot.methods.baseline import BALANCE
-from tests.methods.stepping import batches_at, gradients, losses_at, prepared
+from tests.cpjdot.methods.stepping import batches_at, gradients, losses_at, prepared
 
 
 def test_the_head_raises_the_entropy_and_the_layers_before_it_lower_it():

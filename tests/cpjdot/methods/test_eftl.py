@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from cpjdot.methods import eftl
 from cpjdot.training import run_steps
-from tests.methods.stepping import batches_at, losses_at, prepared
+from tests.cpjdot.methods.stepping import batches_at, losses_at, prepared
 from tests.synthetic import blob_task
 
 

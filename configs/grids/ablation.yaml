@@ -1,0 +1,23 @@
+# cpjdot-plus without each of its ingredients, on the tasks of the five-tasks grid.
+#   --config ablation --set data.root=FOLDER
+tasks: five-tasks
+settings:
+  eval.extra_alphas: [0.05]
+seeds: 3
+methods: [cpjdot-plus]
+reference: cpjdot-plus
+variants:
+  no transport: {method.name: cpjdot-plus, method.lambda_a: 0, method.lambda_cls: 0}
+  Euclidean cost: {method.name: cpjdot-plus, method.cost: euclidean}
+  no size term: {method.name: cpjdot-plus, method.lambda_c: 0}
+  threshold from shots: {method.name: cpjdot-plus, method.threshold: shots}
+  no anchors: {method.name: cpjdot-plus, method.anchors: false}
+  no teacher loss: {method.name: cpjdot-plus, method.lambda_teacher: 0}
+  no diffusion: {method.name: cpjdot-plus, method.diffusion: 0}
+  no sharpening: {method.name: cpjdot-plus, method.sharpening: 1}
+  no balancing: {method.name: cpjdot-plus, method.balancing: 0}
+  no label shift: {method.name: cpjdot-plus, method.label_shift: false}
+  no safeguard: {method.name: cpjdot-plus, method.safeguard: false}
+  weak views: {method.name: cpjdot-plus, method.view: weak}
+  no averaging: {method.name: cpjdot-plus, method.average_decay: 0}
+  linear head: {method.name: cpjdot-plus, method.head: linear}

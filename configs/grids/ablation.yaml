@@ -17,7 +17,7 @@ variants:
   no sharpening: {method.name: cpjdot-plus, method.sharpening: 1}
   no balancing: {method.name: cpjdot-plus, method.balancing: 0}
   no label shift: {method.name: cpjdot-plus, method.label_shift: false}
-  no safeguard: {method.name: cpjdot-plus, method.safeguard: false}
+  no safeguard: {method.name: cpjdot-plus, method.least_trust: 1}
   weak views: {method.name: cpjdot-plus, method.view: weak}
   no averaging: {method.name: cpjdot-plus, method.average_decay: 0}
   linear head: {method.name: cpjdot-plus, method.head: linear}

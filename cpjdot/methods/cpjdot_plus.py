@@ -23,7 +23,7 @@ from cpjdot.settings.methods import CpjdotPlusSettings
 
 
 class CpjdotPlus(Cpjdot[CpjdotPlusSettings]):
-    """The network's logits assume equal classes; each batch adds the log of its own prior."""
+    """The network learns equal classes. The pool's logits and the model's add the log prior."""
 
     def __init__(
         self, options: CpjdotPlusSettings, settings: Settings, task: Task, feed: Feed
@@ -53,7 +53,6 @@ class CpjdotPlus(Cpjdot[CpjdotPlusSettings]):
         if step in self.refresh_steps:
             self.teacher.refresh(self.average, first=step == self.warmup)
         source, shots, pool = self.outputs(batches)
-        shots = shots._replace(logits=shots.logits + self.teacher.shot_prior.log())
         supervised = {
             "source": F.cross_entropy(source.logits, source.labels),
             "shots": F.cross_entropy(shots.logits, shots.labels),
@@ -62,6 +61,9 @@ class CpjdotPlus(Cpjdot[CpjdotPlusSettings]):
             yield Update(supervised)
         else:
             adaptation = self._adaptation(source, shots, pool, batches["unlabeled"].rows)
+            # With nothing to learn from the pool, full steps would only memorise the labelled rows.
+            pace = self.options.least_pace + (1 - self.options.least_pace) * self.teacher.trust
+            supervised = {name: pace * loss for name, loss in supervised.items()}
             yield Update(supervised | adaptation.losses, adaptation.readings)
         # The decay starts low, or a short run's average would mostly be its random start.
         decay = min(self.options.average_decay, step / (step + 5))
@@ -86,8 +88,8 @@ class CpjdotPlus(Cpjdot[CpjdotPlusSettings]):
         marginal = class_marginal(source.labels, teacher.prior)
         risk = self.conformal_risk(source, pool, scores, threshold, marginal)
         losses = risk.losses | {"teacher": options.lambda_teacher * F.cross_entropy(logits, labels)}
-        weight = options.least_trust + (1 - options.least_trust) * teacher.trust
+        # Set control is the user's own demand, so it holds however little the pool is trusted.
         return Update(
-            {name: weight * loss for name, loss in losses.items()},
+            {k: loss if k == "control" else teacher.trust * loss for k, loss in losses.items()},
             risk.readings | {"trust": teacher.trust, "shift": teacher.shift},
         )

@@ -68,9 +68,8 @@ class Teacher(nn.Module):
         self.labels.copy_(balance(labels, self.prior, strength=strength))
 
     def _judge(self, shot_labels: Tensor, probabilities: Tensor) -> None:
-        if self.options.safeguard:
-            agreement = neighbor_agreement(self.graphs, shot_labels, probabilities)
-            self.trust.copy_(_ramp(agreement, *TRUSTED_AGREEMENT))
+        agreement = neighbor_agreement(self.graphs, shot_labels, probabilities)
+        self.trust.copy_(_ramp(agreement, *TRUSTED_AGREEMENT).clamp_min(self.options.least_trust))
         if self.options.label_shift:
             self.shift.copy_(_ramp(imbalance(probabilities, self.shot_prior), *SHIFTED_IMBALANCE))
 

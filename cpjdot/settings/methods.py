@@ -68,8 +68,8 @@ class CpjdotPlusSettings(TransportSettings):
     diffusion: BelowOne = 0.8
     sharpening: Positive = 1.5
     balancing: Fraction = 0.8
-    safeguard: bool = True
-    least_trust: Fraction = 0.2
+    least_trust: Fraction = 0.0
+    least_pace: Fraction = 0.1
     label_shift: bool = True
 
 

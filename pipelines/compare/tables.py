@@ -10,6 +10,10 @@ TITLES = {"set_size": "Set size", "coverage": "Coverage (%)", "conflict_rate": "
 PERCENTAGES = {"coverage", "accuracy", "conflict_rate"}
 # Coverage is a constraint and time a cost, so neither has a winner.
 BEST: dict[str, Callable[..., float]] = {"set_size": min, "conflict_rate": min, "accuracy": max}
+CAVEATS = {
+    "eftl": "eftl is the fixed-label variant: it does not choose its labels.",
+    "idmne": "idmne is a reconstruction, not checked against its paper.",
+}
 INTERVALS = f"Brackets hold {CONFIDENCE:.0%} intervals over seeds, paired by seed"
 
 
@@ -50,7 +54,7 @@ def describe(results: Results) -> str:
         text += ", without a search."
     if results.failed:
         text += " Where runs failed, (k/n) marks a figure from k of the n seeds."
-    return text
+    return " ".join([text, *(CAVEATS[name] for name in results.methods if name in CAVEATS)])
 
 
 def _tables(results: Results) -> Iterator[Table]:

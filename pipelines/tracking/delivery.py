@@ -108,8 +108,10 @@ class Delivery:
         if not self.store.is_server:
             beside = self.store.file.parent if self.store.file else RUNS.resolve()
             location = (beside / "mlartifacts").as_uri()
+        # The UI takes an untagged experiment for generative AI, and opens on its traces.
+        tags = {"mlflow.experimentKind": "custom_model_development"}
         try:
-            return self.client.get_experiment(self.client.create_experiment(name, location))
+            return self.client.get_experiment(self.client.create_experiment(name, location, tags))
         except MlflowException:
             if made_by_another_job := self.client.get_experiment_by_name(name):
                 return made_by_another_job

@@ -23,14 +23,14 @@ def test_the_pool_joins_after_the_warm_up():
 
 
 def test_the_teacher_term_is_a_cross_entropy_under_the_prior_weighted_by_trust():
-    method, _ = prepared("cpjdot-plus", lambda_teacher=3, least_trust=0.2, refreshes=1)
+    method, _ = prepared("cpjdot-plus", lambda_teacher=3, refreshes=1)
     teacher, batches = method.teacher, batches_at(method, 10)
     teacher.trust.fill_(0.5)
     teacher.prior.copy_(torch.tensor([0.7, 0.1, 0.1, 0.1]))
     teacher.labels.copy_(F.one_hot(torch.arange(120) % 4))
     pool = batches["unlabeled"]
     posterior = F.normalize(method.network(pool.inputs).exp() * teacher.prior, p=1)
-    expected = -3 * 0.6 * posterior[range(8), pool.rows % 4].log().mean()
+    expected = -3 * 0.5 * posterior[range(8), pool.rows % 4].log().mean()
     assert losses_at(method, 10, batches)["teacher"].item() == pytest.approx(expected.item())
 
 

@@ -129,11 +129,11 @@ def _serve(folder: str, options: dict[str, Any]) -> None:
 
     import ray
 
-    context = ray.init(
+    ray.init(
         address="local", include_dashboard=False, log_to_driver=False, _temp_dir=folder, **options
     )
     try:
-        os.write(driver, f"{context.address_info['gcs_address']}\n".encode())
+        os.write(driver, f"{ray.get_runtime_context().gcs_address}\n".encode())
         sys.stdin.read()
     finally:
         ray.shutdown(wait_for_processes=True)

@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from cpjdot.config import find_config, read_yaml
 from cpjdot.errors import InputError
@@ -19,7 +19,12 @@ from cpjdot.settings import Settings, flatten
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
 
-DIRECTIONS = {"set_size": "minimize", "conflict_rate": "minimize", "accuracy": "maximize"}
+Direction = Literal["minimize", "maximize"]
+DIRECTIONS: dict[str, Direction] = {
+    "set_size": "minimize",
+    "conflict_rate": "minimize",
+    "accuracy": "maximize",
+}
 EMBEDDING_SETTINGS = {f"model.{k}" for k in ("backbone", "weights", "image_size", "mean", "std")}
 FORMS = "{low: 0.1, high: 1}, optionally with log: true, or {choices: [a, b]}"
 
@@ -67,7 +72,7 @@ class Space:
     objectives: tuple[str, ...] = ("set_size",)
 
     @property
-    def directions(self) -> list[str]:
+    def directions(self) -> list[Direction]:
         return [DIRECTIONS[objective] for objective in self.objectives]
 
     def starting_point(self, settings: Settings) -> Point:

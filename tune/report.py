@@ -64,12 +64,12 @@ def front_plot(trials: Sequence[Trial], winner: Trial, space: Space) -> Plot:
     def draw(axes: Axes) -> None:
         points = front(trials, space.objectives)
         others = [trial for trial in trials if trial.state == "COMPLETE" and trial not in points]
-        for group, style in (
-            (others, {"color": GREY, "linestyle": "", "label": "beaten by another trial"}),
-            (points, {"color": BLUE, "drawstyle": "steps-post", "label": "front"}),
+        for group, form, color, label in (
+            (others, "o", GREY, "beaten by another trial"),
+            (points, "o-", BLUE, "front"),
         ):
             xs, ys = ([trial.metrics[name] for trial in group] for name in (across, up))
-            axes.plot(xs, ys, marker="o", markersize=5, **style)
+            axes.plot(xs, ys, form, color=color, label=label, markersize=5, drawstyle="steps-post")
         for trial in points:
             position = trial.metrics[across], trial.metrics[up]
             axes.annotate(str(trial.number), position, (6, 6), textcoords="offset points")

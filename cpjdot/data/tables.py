@@ -100,7 +100,7 @@ class Table:
             row, at = np.unravel_index(finite.argmin(), finite.shape)
             others = finite.size - finite.sum() - 1
             more = f" {counted(others, 'other cell')} cannot be used either." if others else ""
-            raise InputError(self._complaint(int(row), columns[at], mark) + more)
+            raise InputError(self._complaint(int(row), columns[int(at)], mark) + more)
         return matrix
 
     def vectors(self, column: str) -> NDArray[np.float32]:

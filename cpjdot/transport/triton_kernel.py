@@ -16,56 +16,62 @@ CHECK_EVERY = tl.constexpr(4)
 
 
 @triton.jit
-def _logsumexp(values, axis: tl.constexpr):
+def _logsumexp(values: tl.tensor, axis: tl.constexpr) -> tl.tensor:
     largest = tl.max(values, axis)
     largest = tl.where(largest == -INFINITY, 0.0, largest)
     return largest + tl.log(tl.sum(tl.exp(values - tl.expand_dims(largest, axis)), axis))
 
 
 @triton.jit
-def _step(log_masses, goals, damping, overshoot, largest_overshoot):
+def _step(
+    log_masses: tl.tensor,
+    goals: tl.tensor,
+    damping: tl.tensor,
+    overshoot: tl.tensor,
+    largest_overshoot: tl.tensor,
+) -> tl.tensor:
     exact = tl.where(log_masses == -INFINITY, 0.0, damping * (goals - log_masses))
     return exact + tl.minimum(overshoot * exact, largest_overshoot)
 
 
 @triton.jit
-def _root_shares(logs):
+def _root_shares(logs: tl.tensor) -> tl.tensor:
     masses = tl.exp(logs - tl.max(logs, 0))
     return tl.sqrt(masses / tl.sum(masses, 0))
 
 
 @triton.jit
-def _gap(log_masses, goals):
+def _gap(log_masses: tl.tensor, goals: tl.tensor) -> tl.tensor:
     difference = _root_shares(log_masses) - _root_shares(goals)
     return tl.sum(difference * difference, 0)
 
 
 @triton.jit
-def _log_total(logs):
+def _log_total(logs: tl.tensor) -> tl.tensor:
     largest = tl.max(logs, 0)
     return largest + tl.log(tl.sum(tl.exp(logs - largest), 0))
 
 
 @triton.jit
 def sinkhorn_kernel(
-    cost_pointer,
-    a_pointer,
-    b_pointer,
-    plan_pointer,
-    mass_pointer,
-    converged_pointer,
-    iterations_pointer,
-    n,
-    m,
-    iteration_limit,
-    entropy_weight,
-    marginal_penalty,
-    overshoot,
-    largest_overshoot,
-    gap_tolerance,
+    cost_pointer: tl.tensor,
+    a_pointer: tl.tensor,
+    b_pointer: tl.tensor,
+    plan_pointer: tl.tensor,
+    mass_pointer: tl.tensor,
+    converged_pointer: tl.tensor,
+    iterations_pointer: tl.tensor,
+    n: tl.tensor,
+    m: tl.tensor,
+    iteration_limit: tl.tensor,
+    entropy_weight: tl.tensor,
+    marginal_penalty: tl.tensor,
+    overshoot: tl.tensor,
+    largest_overshoot: tl.tensor,
+    gap_tolerance: tl.tensor,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
-):
+) -> None:
     softness = entropy_weight / marginal_penalty
     damping = 1 / (1 + softness)
 

@@ -40,6 +40,12 @@ class Settings(Section):
             values["method"] = {}
         for key, value in changes.items():
             section, _, name = key.partition(".")
+            if key in SECTIONS:
+                example = "method.name" if key == "method" else f"{key}.{next(iter(values[key]))}"
+                raise InputError(
+                    f"Setting {key} cannot be {value!r}: it is a section. Name one of its "
+                    f"settings, such as {example}."
+                )
             if section in SECTIONS and name:
                 values[section][name] = value
             else:

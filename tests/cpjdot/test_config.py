@@ -131,3 +131,14 @@ def test_the_published_settings(name, backbone, weights):
     assert (method.lambda_a, method.lambda_cls, method.lambda_c) == weights
     assert (train.learning_rate, train.backbone_rate_factor, train.rate_decay) == (0.001, 1, 0)
     assert (train.steps, train.batch_size) == (10000, 65)
+
+
+@pytest.mark.parametrize("section", ["data", "model", "train", "method", "eval"])
+def test_a_value_in_place_of_a_section_is_refused(tmp_path, section):
+    others = ["data.shots=2", "model.hidden=4", "train.steps=5", "method.name=st", "eval.alpha=0.2"]
+    message = rf"{section} cannot be 3: it is a section.* such as {section}\."
+    for texts in ([f"{section}=3", *others], [*others, f"{section}=3"]):
+        with pytest.raises(InputError, match=message):
+            load_settings(None, parse_assignments(texts))
+    with pytest.raises(InputError, match=message):
+        load_settings(write(tmp_path / "c.yaml", f"{section}: 3"), parse_assignments(others))

@@ -15,7 +15,10 @@ from cpjdot.errors import InputError
 from cpjdot.settings.data import DataSettings
 
 # Ways to write a missing label. Each could also be a class, so the source decides.
-MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "_", "-1"}
+MISSING = {
+    *("na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "_", "-1"),
+    *("unlabeled", "unlabelled", "not_labeled", "not_labelled", "no_label", "nolabel"),
+}
 
 HOW_TO_LABEL = "Give it a column named label, or a folder for each class"
 

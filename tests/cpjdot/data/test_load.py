@@ -47,14 +47,15 @@ def test_class_folders_match_by_name(tmp_path, target_classes):
         assert "d (8)" in notice(task, "classes that the source lacks")
 
 
-def test_labels_match_in_any_spelling(tmp_path):
+@pytest.mark.parametrize("blank", ["NA", "unlabeled", "Unlabelled"])
+def test_labels_match_in_any_spelling(tmp_path, blank):
     source = write_features(tmp_path / "source.csv", ["1", "green tea", "café"])
-    target = write_features(tmp_path / "target.csv", ["1.0", "Green_Tea", "cafe\u0301", "NA"] * 6)
+    target = write_features(tmp_path / "target.csv", ["1.0", "Green_Tea", "cafe\u0301", blank] * 6)
     task = task_of(source, target)
     assert class_names(task, task.labeled).count("green tea") == 3
     assert np.bincount(task.labeled.labels).tolist() == [3, 3, 3]
     assert list(task.unlabeled.ids) == [f"target{row:03d}" for row in range(3, 24, 4)]
-    assert notice(task, "read NA as no label")
+    assert notice(task, f"read {blank} as no label")
 
 
 def test_rows_and_columns_may_come_in_any_order(tmp_path, source):

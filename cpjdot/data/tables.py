@@ -1,8 +1,9 @@
 """The one reader of CSV, TSV and Parquet tables."""
 
+import json
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -23,7 +24,15 @@ from cpjdot.text_files import detect_encoding
 # What pandas, R and spreadsheets call a column that only numbers or names the rows.
 _INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|__index_level_\d+__|level_0|index|\.\.\.\d+|#", re.I)
 _PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
-_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.I)
+# What a spreadsheet calls the rows below its data. A `short` word could as well name a sample.
+_SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|variance|s\.?d|std"
+    r"|st(d|andard)?[. _]*(dev(iation)?|err(or)?)(\.[sp])?|m(in|ax)imum"
+    r"|summe|gesamt|mittelwert|moyenne|somme|suma|promedio"
+    r"|(?P<short>n|count|min|max|range|var|sem?|cv|iqr|q[13]|(25|50|75)%))"
+    r"\.?\s*(\(.*\)|(±|\+/?-).*)?:?",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -31,12 +40,14 @@ class Table:
     """A file's cells. `rows` holds each row's number in the file, for messages.
 
     `columns` are the headers as written, trimmed. Blank rows and index columns are gone.
+    `metadata` is that of a Parquet file.
     """
 
     path: Path
     cells: pa.Table
     rows: NDArray[np.int64]
     notices: tuple[str, ...] = ()
+    metadata: Mapping[bytes, bytes] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -44,6 +55,15 @@ class Table:
     @property
     def columns(self) -> list[str]:
         return self.cells.column_names
+
+    @cached_property
+    def index_columns(self) -> list[str]:
+        """The columns that pandas saved from a named index."""
+        try:
+            names = json.loads(self.metadata[b"pandas"])["index_columns"]
+            return [name.strip() for name in names if isinstance(name, str)]
+        except (KeyError, TypeError, ValueError):
+            return []
 
     def find(self, *keys: str) -> str | None:
         """The column for the first of `keys` that the table has, in any case and spacing."""
@@ -108,7 +128,7 @@ class Table:
         lists = self.cells[column]
         if self._is_text(column):
             bare = pc.utf8_trim(lists, "[](){} \n")
-            lists = pc.split_pattern_regex(bare, r"\s*[,;]\s*|\s+")
+            lists = pc.split_pattern_regex(bare, self._separator(column, bare))
         elif not pa.types.is_nested(lists.type) or pa.types.is_struct(lists.type):
             raise InputError(
                 f"{self.path}, column '{column}' holds no lists. Give a list of numbers in each "
@@ -138,6 +158,28 @@ class Table:
         for column in self.columns:
             by_key.setdefault(name_key(column), []).append(column)
         return by_key
+
+    def _separator(self, column: str, cells: pa.ChunkedArray) -> str:
+        """What parts the numbers of lists. Beside semicolons or spaces, `0,5` is one number."""
+
+        def found(pattern: str) -> pa.ChunkedArray:
+            return pc.match_substring_regex(cells, pattern)
+
+        def holds(pattern: str) -> bool:
+            return bool(pc.any(found(pattern)).as_py())
+
+        if holds(r"\d,\d"):
+            if holds(";"):
+                return r"\s*;\s*"
+            if holds(r"[^,\s]\s+[^,\s]"):
+                return r"\s+"
+            if not holds(r"\.") and holds(mixed := r"\d,\d.*, |, .*\d,\d"):
+                raise InputError(
+                    f"{self.where(pc.index(found(mixed), True).as_py(), column)} has commas that "
+                    "could part decimals or numbers. Write decimal points, or part the numbers "
+                    "with semicolons."
+                )
+        return r"\s*[,;]\s*|\s+"
 
     def _is_text(self, column: str) -> bool:
         return self.cells[column].type in (pa.string(), pa.large_string())
@@ -177,7 +219,7 @@ def read_table(path: str | Path, encoding: str | None = None) -> Table:
         table = _read_parquet(path)
     else:
         encoding, notices = detect_encoding(path, encoding)
-        table = _without_totals(Table(path, *read_delimited(path, encoding), notices))
+        table = _without_summary(Table(path, *read_delimited(path, encoding), notices))
     if not len(table):
         raise InputError(f"{path} has a header and no rows. Add some, or check the path.")
     table = _without_index(table)
@@ -198,7 +240,8 @@ def _read_parquet(path: Path) -> Table:
             cells = file.read()
     except (pa.ArrowException, OSError) as error:
         raise damaged(path, f"it is not a whole Parquet file: {error}".strip()) from None
-    version = (cells.schema.metadata or {}).get(b"format_version", b"")
+    metadata = cells.schema.metadata or {}
+    version = metadata.get(b"format_version", b"")
     if version.isdigit():
         check_version(path, int(version))
     columns = [
@@ -210,19 +253,40 @@ def _read_parquet(path: Path) -> Table:
     if columns and all(column.null_count for column in columns):
         filled = np.any([column.is_valid().to_numpy() for column in columns], axis=0)
         cells, rows = cells.filter(filled), rows[filled]
-    return Table(path, cells, rows)
+    return Table(path, cells, rows, metadata=metadata)
 
 
-def _without_totals(table: Table) -> Table:
-    """Drop a last row that starts with `Total`, unless that is a value like any other."""
-    if len(table) < 2:
+def _without_summary(table: Table) -> Table:
+    """Drop the last rows if they are called `Total`, `Mean`, `SD` or the like."""
+    end, titles = len(table), []
+    while end > 1 and (title := _summary_title(table, end - 1)):
+        end, titles = end - 1, [title, *titles]
+    if not titles:
         return table
-    cells = next(column for column in table.cells.columns if column[-1].is_valid)
-    start = cells[-1].as_py()
-    if not _TOTAL.fullmatch(start) or pc.sum(pc.equal(cells, start)).as_py() > 1:
-        return table
-    notice = f"{table.path}: row {table.rows[-1]} ('{start}') is left out as a row of totals."
-    return replace(table, cells=table.cells[:-1], rows=table.rows[:-1]).noting(notice)
+    rows = listing(
+        f"row {row} ('{title[0]}')" for row, title in zip(table.rows[end:], titles, strict=True)
+    )
+    if len(titles) == 1 and titles[0]["short"]:
+        return table.noting(
+            f"{table.path}: {rows} is taken for a sample. If it sums up the others, remove it."
+        )
+    notice = f"{table.path}: left out as totals or other statistics: {rows}."
+    return replace(table, cells=table.cells[:end], rows=table.rows[:end]).noting(notice)
+
+
+def _summary_title(table: Table, row: int) -> re.Match[str] | None:
+    """Such a word as the row's first cell, id or label, unless it is a value like any other."""
+    filled = [
+        (name, cells)
+        for name, cells in zip(table.columns, table.cells.columns, strict=True)
+        if cells[row].is_valid
+    ]
+    for at, (name, cells) in enumerate(filled):
+        if at == 0 or name_key(name) in ("id", "label"):
+            title = _SUMMARY.fullmatch(cells[row].as_py())
+            if title and pc.sum(pc.equal(cells, title[0])).as_py() == 1:
+                return title
+    return None
 
 
 def _without_index(table: Table) -> Table:

@@ -1,6 +1,7 @@
 import unicodedata
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -107,6 +108,8 @@ def test_a_list_names_classes_by_folder_where_it_can(tmp_path):
         ("n", range(130, 100, -1)),
         ("ticket", range(5, 95, 3)),
         ("class", [0, 1] * 15),
+        ("diagnosis", [4, 2] * 15),
+        *((name, [7, 3, 9] * 10) for name in ("patientid", "pid", "MRN", "Patient Number")),
         ("remark", ["fine"] * 30),
     ],
 )
@@ -117,8 +120,34 @@ def test_ids_and_indices_are_not_features(tmp_path, column, values):
 
 
 def test_a_column_that_might_be_an_id_is_pointed_out(tmp_path):
-    path = write_features(tmp_path / "t.csv", "ab" * 15, mrn=[n * 37 % 101 for n in range(30)])
-    assert "mrn" in notice(read_samples(path), "different whole number")
+    path = write_features(tmp_path / "t.csv", "ab" * 15, ticket=[n * 37 % 101 for n in range(30)])
+    assert "ticket" in notice(read_samples(path), "different whole number")
+
+
+def test_features_that_end_in_id_are_kept(tmp_path):
+    columns = dict.fromkeys(("lipid", "acid", "humid", "pid"), (0.5, 1.5, 2.5))
+    samples = read_samples(write_features(tmp_path / "t.csv", "aab", **columns, cowid=[8, 3, 8]))
+    assert samples.feature_names == ("x", "y", *columns, "cowid")
+    assert "whole numbers: cowid." in notice(samples, "data.feature_columns")
+
+
+def test_a_named_pandas_index_is_no_feature(tmp_path):
+    frame = pd.DataFrame({"animal": [8, 3, 8], "label": list("aab"), "x": [0.5, 1.5, 2.5]})
+    frame.set_index(["animal", "label"]).to_parquet(tmp_path / "t.parquet")
+    samples = read_samples(tmp_path / "t.parquet")
+    assert (samples.feature_names, list(samples.labels)) == (("x",), ["a", "a", "b"])
+    assert notice(samples, "animal (the pandas index)")
+
+
+def test_columns_made_from_the_label_are_never_silent(tmp_path):
+    labels, made = ["a", "b", "c", None], {"code": [0, 1, 2, None], "is_a": [1, 0, 0, 1]}
+    columns = {name: values * 5 for name, values in made.items()}
+    samples = read_samples(write_features(tmp_path / "t.csv", labels * 5, **columns))
+    assert samples.feature_names == ("x", "y", "is_a")
+    assert notice(samples, "code (repeats the label)")
+    assert notice(samples, "constant within each class: is_a.")
+    few = read_samples(write_features(tmp_path / "t.csv", "abab", code=[0, 1, 0, 1]))
+    assert notice(few, "constant within each class: code.")
 
 
 def test_feature_columns_can_be_chosen(tmp_path):

@@ -46,6 +46,8 @@ SAME_AS_CLEAN = {
     "numpy header": "# " + CLEAN,
     "repeated header": CLEAN.replace("\nb", f"\n{LINES[0]}\nb"),
     "totals": CLEAN + "Total,,2.501,-1243.125\n",
+    "statistics": CLEAN + "\nN,,3,3\nMean,,0.8,-414\nStd. Dev.,,1,723\nTotal (n=3):,,2.5,-1243\n",
+    "statistics under the labels": CLEAN + ",mean,0.8,-414\n,SD,1,723\n",
 }
 
 
@@ -88,6 +90,16 @@ def test_a_header_without_known_names_is_found(tmp_path, start):
 def test_faults_are_refused_by_place(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read_table(write(tmp_path / "t.csv", content)).numbers(["x"])
+
+
+def test_rows_of_statistics_are_named_and_samples_with_such_names_stay(tmp_path):
+    table = read_table(write(tmp_path / "t.csv", "x,label\n1,a\n3,b\n2,Mean\n1.4,SD\n"))
+    assert len(table) == 2
+    assert notice(table, "row 4 ('Mean'), row 5 ('SD')")
+    assert len(read_table(write(tmp_path / "t.csv", "label,x\nPR,1\nSD,2\nSD,3\n"))) == 3
+    table = read_table(write(tmp_path / "t.csv", "id,x\nAda,1\nMax,2\n"))
+    assert len(table) == 2
+    assert notice(table, "('Max') is taken for a sample")
 
 
 def test_two_spellings_of_a_column_are_ambiguous(tmp_path):
@@ -134,10 +146,25 @@ def test_a_truncated_or_newer_parquet_file_is_refused(tmp_path):
         read_table(write(path, path.read_bytes()[:-9]))
 
 
-@pytest.mark.parametrize("cells", [('"[1.5, 2]"', '"[3, 4]"'), ('"[ 1.5\n  2. ]"', "[3. 4.]")])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ('"[1.5, 2]"', '"[3, 4]"'),
+        ('"[ 1.5\n  2. ]"', "[3. 4.]"),
+        ('"1.5,2"', '"3, 4"'),
+        ('"1,5 2,0"', '"3,0 4,0"'),
+        ('"[1,5; 2]"', '"[3;4]"'),
+    ],
+)
 def test_vectors_in_text(tmp_path, cells):
     table = read_table(write(tmp_path / "t.csv", "id,features\na,{}\nb,{}\n".format(*cells)))
     assert table.vectors("features").tolist() == [[1.5, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("cell", ["0,5, 1,25", "1,234 2,345"])
+def test_ambiguous_commas_in_vectors_are_refused(tmp_path, cell):
+    with pytest.raises(InputError, match=r"row 2, column 'features' .* could part decimals or"):
+        read_table(write(tmp_path / "t.csv", f'id,features\na,"{cell}"\n')).vectors("features")
 
 
 @pytest.mark.parametrize(

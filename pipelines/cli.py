@@ -7,6 +7,7 @@ a typing mistake answer at once.
 import argparse
 import io
 import logging
+import secrets
 import sys
 from collections.abc import Callable
 from datetime import datetime
@@ -74,12 +75,8 @@ def output_folder(out: Path | None, job: str) -> Path:
         if not blocker.is_dir():
             raise InputError(f"--out needs a folder, but {blocker} is a file. Choose another path.")
         return out
-    stem = f"{job}-{datetime.now():%Y%m%d-%H%M%S}"
-    folder, copies = RUNS / stem, 1
-    while folder.exists():
-        copies += 1
-        folder = RUNS / f"{stem}-{copies}"
-    return folder.resolve()
+    # The random part keeps apart commands that start in the same second.
+    return (RUNS / f"{job}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(3)}").resolve()
 
 
 def run_command(main: Callable[[], int | None]) -> NoReturn:

@@ -1,30 +1,39 @@
 """One job at a time in an output folder."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from cpjdot.errors import InputError
 
+LOCK = ".lock"
+
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep a second process out. A new folder in which nothing was written is removed again."""
+    """Keep a second process out. The system releases the lock even if this one is killed.
+
+    A block that adds nothing to the folder leaves no trace: neither the lock nor a new folder.
+    """
     new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    lock_file = folder / ".lock"
+    before = set(folder.iterdir())
+    lock = FileLock(folder / LOCK)
     try:
-        held = FileLock(lock_file).acquire(timeout=0)
+        lock.acquire(blocking=False)
     except Timeout:
         raise InputError(
-            f"Another process is writing to {folder}. Wait for it, or choose another --out."
+            f"Another job is running in {folder}. Wait for it to end, or choose another --out."
         ) from None
     try:
-        with held:
-            yield
+        yield
     finally:
-        if new and all(path == lock_file for path in folder.iterdir()):
-            lock_file.unlink(missing_ok=True)
-            folder.rmdir()
+        with suppress(OSError):
+            if set(folder.iterdir()) - before == {folder / LOCK}:
+                (folder / LOCK).unlink()
+        lock.release()
+        if new:
+            with suppress(OSError):  # it is not empty
+                folder.rmdir()

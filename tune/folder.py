@@ -7,17 +7,15 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from cpjdot.storage import damaged, read_json, write_json
+from pipelines.folder_lock import locked
 from pipelines.space import Space
 
 MANIFEST = "sweep.json"
 STUDY = "study.jsonl"
 CHECKPOINTS = "checkpoints"
-LOCK = ".lock"
 OUTPUTS = (
     *(STUDY, "summary.json", "best.yaml", "trials.parquet", "report.html", "splits.parquet"),
     *("classes.csv", "model", "plots", "retrained", "failures", "tracking"),
@@ -76,27 +74,15 @@ class SweepFolder:
 
 @contextmanager
 def claim_folder(path: Path, settings: Settings, space: Space) -> Iterator[SweepFolder]:
-    """Hold the folder's lock, which the system releases even if this process is killed."""
-    created = not path.exists()
-    path.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path / LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(
-            f"Another search is running in {path}. Wait for it to end, or choose another --out."
-        ) from None
-    try:
-        yield SweepFolder(path, settings, space)
-    finally:
-        if not (path / MANIFEST).exists():
-            with suppress(OSError):
-                (path / CHECKPOINTS).rmdir()
-            with suppress(OSError):
-                (path / LOCK).unlink()
-                if created:
-                    path.rmdir()
-        lock.release()
+    """Open the folder under its lock."""
+    with locked(path):
+        folder = SweepFolder(path, settings, space)
+        try:
+            yield folder
+        finally:
+            if not (path / MANIFEST).exists():
+                with suppress(OSError):
+                    (path / CHECKPOINTS).rmdir()
 
 
 def moved_settings(settings: Settings) -> dict[str, Any]:

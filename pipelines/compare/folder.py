@@ -3,21 +3,19 @@
 import re
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from cpjdot.errors import InputError
 from cpjdot.storage import read_json, write_json
 from pipelines.compare.jobs import Job, Record
 from pipelines.compare.plan import Plan
+from pipelines.folder_lock import locked
 
 MANIFEST = "comparison.json"
 RECORD = "record.json"
-LOCK = ".lock"
 # These may change between launches. Data is recognised by its content, wherever it lies, and
 # further levels are measured from the stored predictions.
 FREE_SETTINGS = {
@@ -96,25 +94,9 @@ class ComparisonFolder:
 
 @contextmanager
 def claim_folder(path: Path, plan: Plan) -> Iterator[ComparisonFolder]:
-    """Hold the folder's lock, which the system releases even if this process is killed."""
-    created = not path.exists()
-    path.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path / LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(
-            f"Another job is running in {path}. Wait for it to end, or choose another --out."
-        ) from None
-    try:
+    """Open the folder under its lock."""
+    with locked(path):
         yield ComparisonFolder(path, plan)
-    finally:
-        if not (path / MANIFEST).exists():
-            with suppress(OSError):
-                (path / LOCK).unlink()
-                if created:
-                    path.rmdir()
-        lock.release()
 
 
 def _slug(label: str) -> str:

@@ -125,7 +125,7 @@ def test_interruptions_and_scrambled_heldout_labels_change_nothing(
     # SIGKILL in the third trial or later, with a Ray of its own, which must not stay behind.
     with launched(flags, log, HOME=str(home)) as driver:
         [hit] = freeze_when(lambda: [t for t in midway(out) if t.number >= 2], driver)
-        with pytest.raises(InputError, match="Another search is running"):
+        with pytest.raises(InputError, match="Another job is running"):
             main(joined)
         helpers = descendants(driver.pid)
     assert "raylet" in helpers.values()

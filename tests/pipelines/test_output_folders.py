@@ -1,0 +1,24 @@
+import pytest
+
+from cpjdot.errors import InputError
+from pipelines.cli import output_folder
+from pipelines.folder_lock import locked
+
+
+def test_commands_that_start_together_get_their_own_folders():
+    assert len({output_folder(None, "train") for _ in range(5)}) == 5
+
+
+def test_a_refused_job_leaves_the_lock_in_force(tmp_path):
+    with locked(tmp_path):
+        for _ in range(2):
+            with pytest.raises(InputError, match="Another job is running"), locked(tmp_path):
+                pass
+
+
+def test_a_job_that_writes_nothing_leaves_no_trace(tmp_path):
+    (tmp_path / "mine").touch()
+    for folder in (tmp_path, tmp_path / "new"):
+        with locked(folder):
+            pass
+    assert list(tmp_path.iterdir()) == [tmp_path / "mine"]

@@ -66,6 +66,14 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
+def is_versioned_json(path: Path) -> bool:
+    """Whether the file is there, and looks like the work of `write_json`."""
+    try:
+        return isinstance(json.loads(path.read_bytes())["format_version"], int)
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
 def write_parquet(path: Path, table: "pa.Table") -> None:
     import pyarrow.parquet as pq
 

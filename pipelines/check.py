@@ -6,7 +6,10 @@ from pathlib import Path
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
+from cpjdot.storage import is_versioned_json, write_json
 from pipelines.cli import add_data_flags, new_parser, output_folder, run_command, settings_from
+
+RESULT = "check.json"
 
 
 def parse_args(argv: list[str] | None) -> argparse.Namespace:
@@ -19,7 +22,10 @@ def parse_args(argv: list[str] | None) -> argparse.Namespace:
 def main(argv: list[str] | None = None) -> None:
     args = parse_args(argv)
     settings = settings_from(args)
-    check(settings, args.out and output_folder(args.out, "check"))
+    out = args.out and output_folder(args.out, "check")
+    if out and (out / RESULT).exists() and not is_versioned_json(out / RESULT):
+        raise InputError(f"{out} already holds {RESULT} of another job. Choose another --out.")
+    check(settings, out)
 
 
 def check(settings: Settings, out: Path | None) -> None:
@@ -27,7 +33,6 @@ def check(settings: Settings, out: Path | None) -> None:
     from cpjdot.data.census import class_counts, describe, shortages
     from cpjdot.data.integrity import inspect, unreadable_error
     from cpjdot.data.load import read_domains, split_task
-    from cpjdot.storage import write_json
 
     domains = read_domains(settings.data)
     (source, target), unreadable = inspect([domains.source, domains.target])
@@ -49,7 +54,7 @@ def check(settings: Settings, out: Path | None) -> None:
             "unreadable": unreadable,
             "notices": [*task.notices, *shortages(task, settings.eval)],
         }
-        write_json(out / "check.json", content)
+        write_json(out / RESULT, content)
     if unreadable and not settings.data.skip_unreadable:
         raise unreadable_error(unreadable)
 

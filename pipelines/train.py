@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import DivergedError, InputError
 from cpjdot.settings import Settings
-from cpjdot.storage import read_json, write_json
+from cpjdot.storage import is_versioned_json, read_json, write_json
 from pipelines import cli
 from pipelines.folder_lock import locked
 from pipelines.tracking import Run, Tracker
@@ -25,7 +25,11 @@ if TYPE_CHECKING:
 logger = logging.getLogger("pipelines.train")
 
 CHECKPOINT, STARTED, SUMMARY = "checkpoint.safetensors", "started.json", "summary.json"
-OUTPUTS = (SUMMARY, CHECKPOINT, "settings.yaml", "predictions.parquet", "report.html", "model")
+OUTPUTS = (
+    *(SUMMARY, CHECKPOINT, "settings.yaml", "history.json", "run.json", "model"),
+    *("predictions.parquet", "validation.parquet", "splits.parquet", "classes.csv"),
+    *("report.html", "plots"),
+)
 # Data may move between launches. Its content is compared instead.
 FREE_TO_CHANGE = (
     "data.source",
@@ -116,10 +120,14 @@ def _log_record(run: Run, record: Mapping[str, float]) -> None:
 def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
     """Refuse a folder whose contents this run would overwrite, unless they are its own."""
     taken = [name for name in OUTPUTS if (folder / name).exists()]
+    if not is_versioned_json(folder / STARTED):
+        taken += [STARTED] if (folder / STARTED).exists() else []
+        if taken:
+            raise InputError(
+                f"{folder} already holds {taken[0]} of another job. Choose another --out."
+            )
     if not taken:
         return
-    if not (folder / STARTED).exists():
-        raise InputError(f"{folder} already holds {taken[0]} of another job. Choose another --out.")
     started = read_json(folder / STARTED)
     changed = [key for key, value in identity.items() if started.get(key, value) != value]
     if changed:

@@ -68,6 +68,14 @@ def test_unreadable_images_fail_the_check_after_the_counts(folders, tmp_path, ca
     assert "skipped 1 unreadable image" in capsys.readouterr().out
 
 
+def test_the_check_replaces_only_its_own_result(tables, tmp_path):
+    for _ in range(2):
+        main([*flags(*tables), f"--out={tmp_path}"])
+    write(tmp_path / "check.json", "[]")
+    with pytest.raises(InputError, match=r"check\.json of another job"):
+        main([*flags(*tables), f"--out={tmp_path}"])
+
+
 def test_the_check_needs_no_torch(tables):
     code = "import sys; from pipelines.check import main; main(); sys.exit('torch' in sys.modules)"
     root = Path(__file__).parents[2]

@@ -15,7 +15,7 @@ from cpjdot.errors import InputError
 from cpjdot.storage import read_json
 from cpjdot.tensor_files import read_tensors
 from pipelines import evaluate, train
-from pipelines.folder_lock import locked
+from pipelines.folder_lock import LOCK, locked
 from pipelines.runs import perform_run
 from tests.pipelines.tracking.stored import client_of, curve, runs_in
 from tests.synthetic import blob_task
@@ -85,6 +85,8 @@ def test_evaluation_changes_only_the_given_settings_and_leaves_the_run_alone(run
     assert splits["alpha"].value_counts().to_dict() == {0.2: 30, 0.05: 30}
     tracked = runs_in(run.uri)["raps"].data.metrics
     assert tracked["alpha_0.05/set_size"] == summary["extra_levels"][0]["set_size"]["mean"]
+    written = {path.name for path in (tmp_path / "raps").iterdir()}
+    assert written <= {*evaluate.OUTPUTS, LOCK, "tracking"}
     assert before == {path: path.read_bytes() for path in before}
 
 
@@ -105,11 +107,23 @@ def test_training_refuses_the_folder_of_other_data(run):
 
 
 def test_training_refuses_a_busy_folder_and_that_of_another_job(run, tmp_path):
-    with locked(tmp_path), pytest.raises(InputError, match="Another process"):
+    with locked(tmp_path), pytest.raises(InputError, match="Another job is running"):
         train.main([*run.flags, f"--out={tmp_path}"])
     (tmp_path / "summary.json").write_text("{}")
     with pytest.raises(InputError, match="another job"):
         train.main([*run.flags, f"--out={tmp_path}"])
+
+
+def test_training_overwrites_no_file_of_the_user(run, tmp_path):
+    # Tracking only adds to its folder.
+    written = {path.name for path in run.folder.iterdir()} - {LOCK, "tracking"}
+    assert written >= {"classes.csv", "history.json", "plots", train.STARTED}
+    for name in written:
+        (mine := tmp_path / name).write_text("mine")
+        with pytest.raises(InputError, match=f"holds {name} of another job"):
+            train.main([*run.flags, f"--out={tmp_path}"])
+        assert list(tmp_path.iterdir()) == [mine]
+        mine.unlink()
 
 
 @pytest.mark.parametrize(

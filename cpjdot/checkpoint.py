@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cpjdot.errors import InputError
+from cpjdot.identity import WEIGHTS, lasting, weights_identity
 from cpjdot.models.weights import fill
 from cpjdot.optimizer import Optimizer
 from cpjdot.settings import Settings
@@ -44,8 +45,11 @@ class TrainingState:
 
     def restore(self, path: Path) -> None:
         tensors, header = read_tensors(path)
+        stored, own = lasting(header["settings"]), self._identity()
+        if WEIGHTS not in own:
+            stored.pop(WEIGHTS, None)
         # Only stored keys are compared, so that a release may add settings.
-        changed = [k for k, value in header["settings"].items() if self._identity().get(k) != value]
+        changed = [key for key, value in stored.items() if own.get(key) != value]
         if changed:
             raise InputError(
                 f"{path} was written with other settings ({', '.join(changed)}). "
@@ -60,12 +64,12 @@ class TrainingState:
             torch.cuda.set_rng_state(random["cuda"], self.device)
 
     def _identity(self) -> dict[str, object]:
-        """The settings that shape training. Data may have moved, so its paths are left out."""
-        return {
-            key: value
-            for key, value in self.settings.flat().items()
-            if key.startswith(("seed", "method.", "model.", "train.")) and key != "train.workers"
-        }
+        """The settings that shape training. Files may have moved, so their paths are left out."""
+        values = lasting(self.settings.flat())
+        if weights_identity(self.settings.model.weights) is None:
+            del values[WEIGHTS]  # a node that trains on features need not have the file
+        shaping = ("seed", "method.", "model.", "train.")
+        return {key: value for key, value in values.items() if key.startswith(shaping)}
 
 
 def _part(tensors: dict[str, Tensor], part: str) -> dict[str, Tensor]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import configs
 from cpjdot.errors import InputError
+from cpjdot.identity import BUILT_IN_WEIGHTS
 from cpjdot.paths import absolute, locate
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.data import BUILT_IN
@@ -25,7 +26,7 @@ PATHS = ("data.root", *INPUTS, "data.lists", "model.weights")
 KEYWORDS = {
     "data.source": BUILT_IN,
     "data.target": BUILT_IN,
-    "model.weights": ("pretrained", "none"),
+    "model.weights": BUILT_IN_WEIGHTS,
 }
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import DivergedError, InputError
+from cpjdot.identity import lasting
 from cpjdot.settings import Settings
 from cpjdot.storage import is_versioned_json, read_json, write_json
 from pipelines import cli
@@ -30,15 +31,6 @@ OUTPUTS = (
     *("predictions.parquet", "validation.parquet", "splits.parquet", "classes.csv"),
     *("report.html", "plots"),
 )
-# Data may move between launches. Its content is compared instead.
-FREE_TO_CHANGE = (
-    "data.source",
-    "data.target",
-    "data.unlabeled",
-    "data.root",
-    "data.lists",
-    "train.workers",
-)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -49,7 +41,7 @@ def main(argv: list[str] | None = None) -> None:
     settings = cli.settings_from(args)
     folder = cli.output_folder(args.out, "train")
     tracker = Tracker(args.tracking_uri, folder)
-    identity = {key: value for key, value in settings.flat().items() if key not in FREE_TO_CHANGE}
+    identity = lasting(settings.flat())
     _check_folder(folder, identity)
 
     with locked(folder), tracker:
@@ -128,7 +120,7 @@ def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
             )
     if not taken:
         return
-    started = read_json(folder / STARTED)
+    started = lasting(read_json(folder / STARTED))
     changed = [key for key, value in identity.items() if started.get(key, value) != value]
     if changed:
         remedy = "Choose another --out, or undo the change."

@@ -1,6 +1,5 @@
 """A sweep's output folder: one driver at a time, and always the same settings, space and data."""
 
-import hashlib
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cpjdot.errors import InputError
+from cpjdot.identity import FREE_SETTINGS, WEIGHTS, lasting
 from cpjdot.settings import Settings
 from cpjdot.storage import damaged, read_json, write_json
 from pipelines.folder_lock import locked
@@ -20,11 +20,6 @@ OUTPUTS = (
     *(STUDY, "summary.json", "best.yaml", "trials.parquet", "report.html", "splits.parquet"),
     *("classes.csv", "model", "plots", "retrained", "failures", "tracking"),
 )
-# These may change between launches. The data is recognised by its content, wherever it lies.
-FREE_SETTINGS = {
-    "train.workers",
-    *(f"data.{path}" for path in ("source", "target", "unlabeled", "root", "lists")),
-}
 
 
 class SweepFolder:
@@ -34,7 +29,7 @@ class SweepFolder:
         self.resumed = (path / MANIFEST).exists()
         self._manifest: dict[str, Any] = {
             "id": uuid.uuid4().hex[:12],
-            "settings": _settings_entries(settings),
+            "settings": lasting(settings.flat()),
             "space": space.describe(),
             "data": None,
         }
@@ -87,16 +82,7 @@ def claim_folder(path: Path, settings: Settings, space: Space) -> Iterator[Sweep
 
 def moved_settings(settings: Settings) -> dict[str, Any]:
     """The settings that may have been otherwise in an earlier launch."""
-    return {k: v for k, v in settings.flat().items() if k in {*FREE_SETTINGS, "model.weights"}}
-
-
-def _settings_entries(settings: Settings) -> dict[str, Any]:
-    entries = {key: value for key, value in settings.flat().items() if key not in FREE_SETTINGS}
-    if (weights := Path(settings.model.weights)).is_file():
-        with weights.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-        entries["model.weights"] = f"a file with the SHA-256 {digest[:16]}…"
-    return entries
+    return {k: v for k, v in settings.flat().items() if k in {*FREE_SETTINGS, WEIGHTS}}
 
 
 def _space_entries(description: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cpjdot.errors import InputError
+from cpjdot.identity import lasting
 from cpjdot.storage import read_json, write_json
 from pipelines.compare.jobs import Job, Record
 from pipelines.compare.plan import Plan
@@ -16,12 +17,8 @@ from pipelines.folder_lock import locked
 
 MANIFEST = "comparison.json"
 RECORD = "record.json"
-# These may change between launches. Data is recognised by its content, wherever it lies, and
-# further levels are measured from the stored predictions.
-FREE_SETTINGS = {
-    *("seed", "train.workers", "eval.extra_alphas"),
-    *("data.source", "data.target", "data.unlabeled", "data.root", "data.lists"),
-}
+# A later launch may add seeds, and further levels are measured from the stored predictions.
+EXTENSIBLE = ("seed", "eval.extra_alphas")
 
 
 class ComparisonFolder:
@@ -76,10 +73,11 @@ class ComparisonFolder:
 
     def _bind(self, subject: str, values: Mapping[str, Any]) -> None:
         """Only stored keys count, so that a release may add settings."""
-        values = {key: value for key, value in values.items() if key not in FREE_SETTINGS}
+        values = {key: value for key, value in lasting(values).items() if key not in EXTENSIBLE}
+        self._manifest[subject] = stored = lasting(self._manifest.get(subject, values))
         changes = [
             f"{key} was {old} and is now {values.get(key, 'absent')}"
-            for key, old in self._manifest.setdefault(subject, values).items()
+            for key, old in stored.items()
             if values.get(key, "absent") != old
         ]
         if changes:

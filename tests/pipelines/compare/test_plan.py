@@ -156,3 +156,15 @@ def test_a_folder_takes_additions_and_refuses_changes(plan_of, tmp_path):
         ComparisonFolder(out, plan_of("tasks: {other: mnist-digits}"))
     with pytest.raises(InputError, match="holds files, but no comparison"):
         ComparisonFolder(tmp_path, plan_of())
+
+
+def test_a_folder_knows_a_weights_file_by_its_content(plan_of, tmp_path):
+    def opened(name, content):
+        (tmp_path / name).write_text(content)
+        plan = plan_of(methods=["st"], changes={"model.weights": str(tmp_path / name)})
+        return ComparisonFolder(tmp_path / "out", plan)
+
+    opened("one", "x").save_manifest()
+    opened("copy", "x")
+    with pytest.raises(InputError, match=r"model\.weights was a file"):
+        opened("one", "other")

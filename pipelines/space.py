@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from cpjdot.config import find_config, read_yaml
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings, flatten
+from cpjdot.settings.model import FEATURE_FIELDS
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
@@ -25,7 +26,8 @@ DIRECTIONS: dict[str, Direction] = {
     "conflict_rate": "minimize",
     "accuracy": "maximize",
 }
-EMBEDDING_SETTINGS = {f"model.{k}" for k in ("backbone", "weights", "image_size", "mean", "std")}
+EMBEDDING_SETTINGS = {f"model.{k}" for k in ("weights", *FEATURE_FIELDS)}
+FINE_TUNING_SETTINGS = {"model.batch_norm", "train.backbone_rate_factor", "train.mixed_precision"}
 FORMS = "{low: 0.1, high: 1}, optionally with log: true, or {choices: [a, b]}"
 
 Point = dict[str, Any]
@@ -147,6 +149,8 @@ def _check_searchable(key: str, settings: Settings) -> None:
         reason = "trials are comparable only on the same samples and the same split"
     elif key == "model.frozen" or (settings.model.frozen and key in EMBEDDING_SETTINGS):
         reason = "a frozen backbone embeds the images once, before the trials"
+    elif settings.model.frozen and key in FINE_TUNING_SETTINGS:
+        reason = "it has no effect on a frozen backbone"
     else:
         return
     raise InputError(f"{key} cannot be searched, because {reason}. Give it with --set instead.")

@@ -6,6 +6,9 @@ from pydantic import Field, field_validator
 
 from cpjdot.settings.section import Count, Positive, Section
 
+# With the weights, these decide which features an image gets.
+FEATURE_FIELDS = ("backbone", "image_size", "crop_fraction", "mean", "std")
+
 
 class ModelSettings(Section):
     hidden: Count | None = 128

@@ -105,6 +105,20 @@ def test_a_backbone_is_searchable_unless_its_features_are_fixed(load):
         load(text, {"model.frozen": True})
 
 
+@pytest.mark.parametrize(
+    "entry",
+    [
+        "model.crop_fraction: {low: 0.5, high: 1}",
+        "model.batch_norm: {choices: [joint, frozen]}",
+        "train.backbone_rate_factor: {low: 0.1, high: 1}",
+    ],
+)
+def test_what_cannot_act_on_a_frozen_backbone_is_not_searched(load, entry):
+    assert load(f"parameters: {{{entry}}}").parameters
+    with pytest.raises(InputError, match="a frozen backbone"):
+        load(f"parameters: {{{entry}}}", {"model.frozen": True})
+
+
 def test_spaces_and_tracking_import_nothing_heavy():
     code = (
         "import sys, pipelines.space, pipelines.tracking;"

@@ -20,7 +20,7 @@ from cpjdot.data.image_loader import CHUNK_ROWS, ImageLoader
 from cpjdot.data.images import UnreadableImageError
 from cpjdot.errors import InputError
 from cpjdot.models.backbones import Backbone, frozen_backbone, import_factory
-from cpjdot.settings.model import ModelSettings
+from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
 from cpjdot.tensor_files import read_tensors, write_tensors
 
 logger = logging.getLogger(__name__)
@@ -59,6 +59,10 @@ class Embedder:
         self.backbone = backbone.to(device)
         self.loader = ImageLoader(settings, device, workers)
         self._can_store = True
+
+    def weights_digest(self) -> str:
+        """A hash of the backbone's tensors, whatever file or download they came from."""
+        return _with_weights(hashlib.sha256(), self.backbone)
 
     def chunks(self, paths: Paths) -> Generator[tuple[slice, NDArray[np.float32]]]:
         """Consecutive rows and their features, with a progress bar."""
@@ -115,16 +119,18 @@ class Embedder:
 
 def _backbone_key(backbone: Backbone, settings: ModelSettings) -> str:
     """A hash of all that shapes the features. Where the weights came from does not."""
-    shaping = settings.model_dump_json(
-        include={"backbone", "image_size", "crop_fraction", "mean", "std"}
-    )
+    shaping = settings.model_dump_json(include=set(FEATURE_FIELDS))
     digest = hashlib.sha256(f"{PREPROCESSING_VERSION}{shaping}".encode())
     if settings.has_factory:
         with suppress(OSError, TypeError):  # compiled modules have no source
             digest.update(Path(inspect.getfile(import_factory(settings.backbone))).read_bytes())
+    return _with_weights(digest, backbone)
+
+
+def _with_weights(digest: "hashlib._Hash", backbone: Backbone) -> str:
     for name, tensor in backbone.state_dict().items():
         digest.update(name.encode())
-        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+        digest.update(tensor.cpu().reshape(-1).view(torch.uint8).numpy().data)
     return digest.hexdigest()[:16]
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from cpjdot.data.domain import Domain, Texts, texts
 from cpjdot.data.inputs import read_samples
 from cpjdot.data.names import listing, name_key
+from cpjdot.data.provenance import differences, preprocessing
 from cpjdot.errors import InputError
 from cpjdot.predictor_files import ModelCard
 from cpjdot.settings.data import DataSettings
@@ -58,6 +59,13 @@ def _check_fit(samples: Domain, card: ModelCard) -> None:
     elif not card.takes_features:
         raise InputError(
             f"{samples.name} holds features, but this model was fine-tuned on images. Give images."
+        )
+    elif card.takes_images and (
+        unlike := differences(samples.provenance, preprocessing(card.model))
+    ):
+        raise InputError(
+            f"{samples.name} and this model's data were embedded differently, in "
+            f"{', '.join(unlike)}. Give the images, or embed them with the model's settings."
         )
     elif samples.features.shape[1] != width:
         raise InputError(

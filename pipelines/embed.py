@@ -6,6 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from cpjdot.data.provenance import MODEL_KEY, WEIGHTS_KEY
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from cpjdot.storage import FORMAT_VERSION, atomic
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("pipelines.embed")  # as a command, __name__ is "__main__"
 
-# The Parquet metadata entry that records the `model` settings behind the features.
-MODEL_KEY = b"cpjdot.embedding"
 ROW_GROUP_ROWS = 2048
 
 
@@ -74,7 +73,11 @@ def _write(samples: "Domain", embedder: "Embedder", settings: Settings, out: Pat
     index = {name: pa.array(v, pa.string()) for name, v in texts.items() if v is not None}
     schema = pa.schema(
         dict.fromkeys(index, pa.string()) | {"features": pa.list_(pa.float32(), embedder.width)},
-        {b"format_version": str(FORMAT_VERSION), MODEL_KEY: settings.model.model_dump_json()},
+        {
+            b"format_version": str(FORMAT_VERSION),
+            MODEL_KEY: settings.model.model_dump_json(),
+            WEIGHTS_KEY: embedder.weights_digest(),
+        },
     )
     pending = []
     with (

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.names import name_key
+from cpjdot.data.provenance import Provenance
 
 Texts = NDArray[np.object_]
 
@@ -31,6 +32,7 @@ class Domain:
     `labels` are class names. In `labels`, `groups` and `splits`, None marks a blank. `name` is
     the input as messages call it. `digests` identify each sample's content once it is verified.
     In a `transductive` domain, the evaluated samples are also trained on, without their labels.
+    `provenance` says how the features were made, if their table records that.
     """
 
     name: str
@@ -41,6 +43,7 @@ class Domain:
     features: NDArray[np.float32] | None = None
     paths: Texts | None = None
     feature_names: tuple[str, ...] | None = None
+    provenance: Provenance | None = None
     digests: NDArray[np.void] | None = None
     transductive: bool = False
     notices: tuple[str, ...] = ()

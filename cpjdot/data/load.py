@@ -13,6 +13,7 @@ from cpjdot.data.domain import Domain, Domains, blanks, concatenate, is_given, t
 from cpjdot.data.inputs import locate_input, read_samples
 from cpjdot.data.integrity import copy_notices, map_files, verify_domains
 from cpjdot.data.names import counted, listing, name_key
+from cpjdot.data.provenance import differences
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.splits import split_target
 from cpjdot.data.ssda_lists import read_standard_target, standard_lists
@@ -46,6 +47,7 @@ def read_domains(data: DataSettings) -> Domains:
     target = _aligned(standard or read_samples(target_path, data), source)
     if data.unlabeled is not None:
         pool = read_samples(data.unlabeled, data, every_image=True)
+        _check_provenance(pool, target)
         target = _with_pool(target, _aligned(pool, source))
     domains = match_classes(*(domain.take(np.argsort(domain.ids)) for domain in (source, target)))
     class_structure(domains.classes, data)  # a mistake there should not wait for the image check
@@ -108,6 +110,7 @@ def _aligned(domain: Domain, source: Domain) -> Domain:
             f"{images.name} holds images, and {features.name} holds features. Give the same kind "
             "for both; python -m pipelines.embed turns images into features."
         )
+    _check_provenance(domain, source)
     if source.feature_names and domain.feature_names:
         order = _column_order(domain, source)
         features_in_order = np.ascontiguousarray(domain.features[:, order])
@@ -118,6 +121,14 @@ def _aligned(domain: Domain, source: Domain) -> Domain:
             f"has {domain.features.shape[1]:,}. Make both with the same extractor."
         )
     return domain
+
+
+def _check_provenance(domain: Domain, other: Domain) -> None:
+    if unlike := differences(other.provenance, domain.provenance):
+        raise InputError(
+            f"{other.name} and {domain.name} were embedded differently, in {', '.join(unlike)}. "
+            "Make both with the same model settings."
+        )
 
 
 def _column_order(domain: Domain, source: Domain) -> list[int]:

@@ -12,6 +12,7 @@ from cpjdot.data.classes import MISSING
 from cpjdot.data.domain import Domain, Texts, blanks, is_given, texts
 from cpjdot.data.listed_images import find_images
 from cpjdot.data.names import listing, name_key
+from cpjdot.data.provenance import read_provenance
 from cpjdot.data.tables import Table
 from cpjdot.errors import InputError
 from cpjdot.settings.data import DataSettings
@@ -51,7 +52,8 @@ def read_sample_table(table: Table, data: DataSettings) -> Domain:
         notices=table.notices,
     )
     if "features" in named:
-        domain = replace(domain, features=table.vectors(named["features"]))
+        features = table.vectors(named["features"])
+        domain = replace(domain, features=features, provenance=read_provenance(table.metadata))
     elif "path" in named:
         _require_filled(table, named["path"], text["path"])
         paths, notices = find_images(list(text["path"]), table.path, data.root)

@@ -2,17 +2,21 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+import torch
 
 from cpjdot.data.inputs import read_samples
 from cpjdot.embedding import embed_samples
 from cpjdot.errors import InputError
+from cpjdot.predictor_inputs import as_samples
 from pipelines import embed
-from tests.photos import TINY, photo_settings, write_photos
+from tests.generated import task_of
+from tests.photos import TINY, photo_settings, tiny, write_photos
 
 
 @pytest.fixture
@@ -39,6 +43,34 @@ def test_a_folder_becomes_a_table_that_the_readers_take(run, tmp_path, monkeypat
     assert np.array_equal(table.features, embed_samples(paths, photo_settings().model))
     assert pq.ParquetFile("out.parquet").num_row_groups == 2
     assert np.array_equal(run("photos").features, table.features)
+
+
+def test_tables_that_were_embedded_differently_are_not_mixed(run, tmp_path):
+    write_photos(tmp_path / "photos", 24)
+    for name, state in {
+        "one": (same := tiny().state_dict()),
+        "copy": same,
+        "other": tiny().state_dict(),
+    }.items():
+        torch.save(state, f"{name}.pt")
+        run("photos", f"--set=model.weights={name}.pt")
+        Path("out.parquet").rename(f"{name}.parquet")
+    cropped = run("photos", "--set=model.weights=one.pt", "--set=model.crop_fraction=1")
+
+    assert len(task_of("one.parquet", "copy.parquet").source) == 24
+    with pytest.raises(InputError, match=r"differently, in the content of model\.weights"):
+        task_of("one.parquet", "other.parquet")
+    with pytest.raises(InputError, match=r"differently, in model\.crop_fraction \(0\.875 and 1"):
+        task_of("one.parquet", "copy.parquet", unlabeled="out.parquet")
+    card = SimpleNamespace(
+        model=photo_settings().model,
+        architecture=SimpleNamespace(width=cropped.features.shape[1]),
+        takes_images=True,
+        takes_features=True,
+    )
+    as_samples(read_samples("one.parquet"), card)
+    with pytest.raises(InputError, match=r"model\.crop_fraction"):
+        as_samples(cropped, card)
 
 
 def test_labels_groups_and_splits_are_kept(run, tmp_path):

@@ -98,13 +98,12 @@ class Cpjdot(Method[Options]):
             "alignment": (options.lambda_a * coupling.plan * geometry).sum(),
             "size": options.lambda_c * mean_set_size(membership),
         }
+        weight = options.lambda_cls
         if options.lambda_conflict and self.conflicts is not None:
+            weight = weight if options.lambda_ctrl is None else options.lambda_ctrl
             clash = conflict_cost(membership, source.labels, self.conflicts)
-            weight = options.lambda_cls if options.lambda_ctrl is None else options.lambda_ctrl
-            control = miss + options.lambda_conflict * clash
-            losses["control"] = (weight * coupling.plan * control).sum()
-        else:
-            losses["classification"] = (options.lambda_cls * coupling.plan * miss).sum()
+            losses["conflict"] = weight * options.lambda_conflict * (coupling.plan * clash).sum()
+        losses["classification"] = (weight * coupling.plan * miss).sum()
         readings = {"threshold": threshold, "mass": coupling.mass, "converged": coupling.converged}
         return Update(losses, readings)
 

@@ -90,6 +90,6 @@ class CpjdotPlus(Cpjdot[CpjdotPlusSettings]):
         losses = risk.losses | {"teacher": options.lambda_teacher * F.cross_entropy(logits, labels)}
         # Set control is the user's own demand, so it holds however little the pool is trusted.
         return Update(
-            {k: loss if k == "control" else teacher.trust * loss for k, loss in losses.items()},
+            {k: loss if k == "conflict" else teacher.trust * loss for k, loss in losses.items()},
             risk.readings | {"trust": teacher.trust, "shift": teacher.shift},
         )

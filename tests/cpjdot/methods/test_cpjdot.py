@@ -41,10 +41,11 @@ def test_the_euclidean_cost_counts_in_medians():
     assert values["alignment"] == pytest.approx(0.2 * math.exp(-0.7 / 1.02))
 
 
-def test_the_control_loss_replaces_the_classification_term_and_leaves_the_coupling():
+def test_the_control_loss_weighs_misses_and_conflicts_and_leaves_the_coupling():
     values = one_pair(lambda_conflict=3, lambda_ctrl=5)
-    assert "classification" not in values
-    assert values["control"] == pytest.approx(5 * (0.25 + 3 * 0.5) * math.exp(-0.5 / 1.02))
+    mass = math.exp(-0.5 / 1.02)
+    assert values["classification"] == pytest.approx(5 * 0.25 * mass)
+    assert values["conflict"] == pytest.approx(5 * 3 * 0.5 * mass)
 
 
 def test_control_without_conflicts_is_refused():

@@ -34,6 +34,14 @@ def test_the_teacher_term_is_a_cross_entropy_under_the_prior_weighted_by_trust()
     assert losses_at(method, 10, batches)["teacher"].item() == pytest.approx(expected.item())
 
 
+def test_without_trust_set_control_adds_only_its_conflict_term():
+    task = replace(blob_task(), conflicts=~np.eye(4, dtype=bool))
+    method, _ = prepared("cpjdot-plus", task, lambda_conflict=1, refreshes=1)
+    method.teacher.trust.zero_()
+    acting = {name for name, loss in losses_at(method, 10).items() if loss > 0}
+    assert acting == {"source", "shots", "conflict"}
+
+
 @pytest.mark.parametrize("threshold", ["pool", "shots"])
 def test_no_gradient_passes_through_the_threshold(threshold):
     method, _ = prepared("cpjdot-plus", threshold=threshold)

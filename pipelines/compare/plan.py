@@ -23,6 +23,7 @@ SEARCH_SEED = 2**31 - 1
 COMMON_TO_ALL = {
     *("seed", "model.frozen", *EMBEDDING_SETTINGS),
     *("eval.alpha", "eval.extra_alphas", "eval.score", "eval.temperature", "eval.repeats"),
+    *("eval.randomized", "eval.never_empty", "eval.calibration", "eval.per_group"),
 }
 
 

@@ -7,14 +7,20 @@ from pipelines.compare.results import ACCURACY, TRAIN_SECONDS, Measure, Results
 from pipelines.compare.statistics import CONFIDENCE, Estimate, paired_difference, paired_ratio
 
 TITLES = {"set_size": "Set size", "coverage": "Coverage (%)", "conflict_rate": "Conflicts (%)"}
-PERCENTAGES = {"coverage", "accuracy", "conflict_rate"}
+PERCENTAGES = {"coverage", "macro_coverage", "empty_rate", "accuracy", "conflict_rate"}
+# Sets can also shrink by neglecting rare classes, or by being empty.
+OVERVIEW_RATES = {
+    "macro_coverage": "Mean class coverage (%)",
+    "empty_rate": "Empty (%)",
+    "conflict_rate": "Conflicts (%)",
+}
 # Coverage is a constraint and time a cost, so neither has a winner.
 BEST: dict[str, Callable[..., float]] = {"set_size": min, "conflict_rate": min, "accuracy": max}
 CAVEATS = {
     "eftl": "eftl is the fixed-label variant: it does not choose its labels.",
     "idmne": "idmne is a reconstruction, not checked against its paper.",
 }
-INTERVALS = f"Brackets hold {CONFIDENCE:.0%} intervals over seeds, paired by seed"
+INTERVALS = f"Brackets hold {CONFIDENCE:.0%} intervals over paired seeds, on one held-out set"
 
 
 @dataclass(frozen=True)
@@ -86,8 +92,9 @@ def _overview(results: Results, levels: Sequence[tuple[str, float]]) -> Table:
             for method in results.methods
         ]
     columns["Coverage (%)"] = _means(results, coverage, results.tasks)
-    if results.tasks_with(conflicts := results.headline("conflict_rate")) == results.tasks:
-        columns["Conflicts (%)"] = _means(results, conflicts, results.tasks)
+    for metric, header in OVERVIEW_RATES.items():
+        if results.tasks_with(rate := results.headline(metric)) == results.tasks:
+            columns[header] = _means(results, rate, results.tasks)
     columns["Accuracy (%)"] = _means(results, ACCURACY, results.tasks)
     columns["Training (s)"] = _means(results, TRAIN_SECONDS, results.tasks)
     title, note = results.tasks[0], f"The ratio and the rates are for {_level(size)}. {INTERVALS}."

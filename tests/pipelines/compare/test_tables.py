@@ -26,6 +26,8 @@ def results_of(sizes):
             for score, factor in (("aps", 1), ("hps", 0.5)):
                 values[Measure("set_size", score, 0.1)] = factor * size
                 values[Measure("coverage", score, 0.1)] = 0.9
+                values[Measure("macro_coverage", score, 0.1)] = 0.8
+                values[Measure("empty_rate", score, 0.1)] = 0.02 * seed
                 if task == "far":
                     values[Measure("conflict_rate", score, 0.1)] = size / 20
             runs.append(Result(task, method, seed, values))
@@ -59,6 +61,8 @@ def test_tables_by_hand():
         "HPS size, α = 0.1": "1.00 ± 0.71*",
         "Size ÷ st": "0.500 [0.500, 0.500]",
         "Coverage (%)": "90.0 ± 0.0",
+        "Mean class coverage (%)": "80.0 ± 0.0",
+        "Empty (%)": "1.0 ± 1.4",
         "Accuracy (%)": "97.5 ± 1.8*",
         "Training (s)": "2.0 ± 0.0",
     }

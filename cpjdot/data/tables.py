@@ -258,7 +258,8 @@ def _read_parquet(path: Path) -> Table:
 
 def _without_summary(table: Table) -> Table:
     """Drop the last rows if they are called `Total`, `Mean`, `SD` or the like."""
-    end, titles = len(table), []
+    end = len(table)
+    titles: list[re.Match[str]] = []
     while end > 1 and (title := _summary_title(table, end - 1)):
         end, titles = end - 1, [title, *titles]
     if not titles:

@@ -107,7 +107,7 @@ class Cluster:
 
     def check_inputs(self, settings: Settings, task: "Task") -> None:
         """Check that each node that can run a trial reads the weights and a spread of images."""
-        if self._head is not None or not task.has_images:
+        if self._head is not None or not task.has_images or settings.model.frozen:
             return
         paths = [settings.model.weights] if Path(settings.model.weights).is_file() else []
         for part in (task.source, task.labeled, task.unlabeled, task.validation, task.heldout):

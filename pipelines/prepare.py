@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,29 +17,53 @@ from cpjdot.settings.model import ModelSettings
 logger = logging.getLogger(__name__)
 
 
-def prepare_task(settings: Settings) -> Task:
-    return prepare_tasks([settings])[0]
+@dataclass(frozen=True)
+class CheckedData:
+    """Data that is read and split, but not embedded. A job makes its refusals at this point."""
+
+    domains: Domains
+    settings_list: Sequence[Settings]
+    tasks: list[Task]
+
+    @property
+    def needs_embedding(self) -> bool:
+        return self.tasks[0].has_images and self.settings_list[0].model.frozen
+
+    @property
+    def trains_on_images(self) -> bool:
+        return self.tasks[0].has_images and not self.needs_embedding
+
+    def ready_tasks(self) -> list[Task]:
+        """The tasks as training takes them. For a frozen backbone, this is the long part."""
+        if not self.needs_embedding:
+            return self.tasks
+        domains = _embedded(self.domains, self.settings_list[0].model)
+        return [split_task(domains, settings) for settings in self.settings_list]
 
 
-def prepare_tasks(settings_list: Sequence[Settings]) -> list[Task]:
+def check_data(settings_list: Sequence[Settings]) -> CheckedData:
     """One task for each of several settings that differ only in their seeds.
 
-    The data is read, checked and embedded once, and the first task is described in the log.
+    The data is read and checked once, and the first task is described in the log.
     """
     first = settings_list[0]
     domains = read_domains(first.data)
-    has_images = domains.source.features is None
-    if has_images:
+    if domains.source.features is None:
         from cpjdot.models.backbones import check_backbone
 
         check_backbone(first.model)
     domains = verify_domains(domains, skip_unreadable=first.data.skip_unreadable)
     tasks = [split_task(domains, settings) for settings in settings_list]
     logger.info("%s\n", describe(tasks[0], first.eval))
-    if not (has_images and first.model.frozen):
-        return tasks
-    domains = _embedded(domains, first.model)
-    return [split_task(domains, settings) for settings in settings_list]
+    return CheckedData(domains, settings_list, tasks)
+
+
+def prepare_task(settings: Settings) -> Task:
+    return prepare_tasks([settings])[0]
+
+
+def prepare_tasks(settings_list: Sequence[Settings]) -> list[Task]:
+    return check_data(settings_list).ready_tasks()
 
 
 def _embedded(domains: Domains, model: ModelSettings) -> Domains:

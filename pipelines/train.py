@@ -46,12 +46,13 @@ def main(argv: list[str] | None = None) -> None:
 
     with locked(folder), tracker:
         from cpjdot.data.load import fingerprint
-        from pipelines.prepare import prepare_task
+        from pipelines.prepare import check_data
         from pipelines.results import describe, track_results
         from pipelines.runs import check_evaluable
 
-        task = prepare_task(settings)
-        check_evaluable(settings, task)
+        data = check_data([settings])
+        check_evaluable(settings, data.tasks[0])
+        [task] = data.ready_tasks()
         identity["the data's content"] = fingerprint(task)
         _check_folder(folder, identity)
         write_json(folder / STARTED, identity)

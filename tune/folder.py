@@ -20,6 +20,7 @@ OUTPUTS = (
     *(STUDY, "summary.json", "best.yaml", "trials.parquet", "report.html", "splits.parquet"),
     *("classes.csv", "model", "plots", "retrained", "failures", "tracking"),
 )
+OTHER_DATA = "the samples, their labels or their split differ"
 
 
 class SweepFolder:
@@ -46,9 +47,23 @@ class SweepFolder:
         elif any((path / CHECKPOINTS).glob("[!.]*")):
             raise InputError(f"{path} holds checkpoints of another job. Choose another --out.")
 
+    @property
+    def pick(self) -> int | None:
+        """The trial that `--pick` last deployed."""
+        return self._manifest.get("pick")
+
+    def keep_pick(self, trial: int) -> None:
+        self._manifest["pick"] = trial
+        write_json(self.path / MANIFEST, self._manifest)
+
+    def check_split(self, fingerprint: str) -> None:
+        """The part of `check_data` that need not wait for features."""
+        if self._manifest.setdefault("split", fingerprint) != fingerprint:
+            self._refuse("data", [OTHER_DATA])
+
     def check_data(self, fingerprint: str) -> None:
         if self.resumed and fingerprint != self._manifest["data"]:
-            self._refuse("data", ["the samples, their labels or their split differ"])
+            self._refuse("data", [OTHER_DATA])
         self._manifest["data"] = fingerprint
 
     def begin(self) -> None:

@@ -90,11 +90,13 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from tune.outputs import describe_outcome
                 from tune.sweep import Sweep
 
-                sweep = Sweep(folder, settings, space, tracker, cluster, storage=storage)
+                sweep = Sweep(
+                    folder, settings, space, tracker, cluster, storage=storage, pick=args.pick
+                )
                 if args.pick is None:
                     deadline = started + args.time_budget
                     sweep.search(args.trials, prune=not args.no_prune, deadline=deadline)
-                outcome = sweep.conclude(seeds=args.seeds, pick=args.pick)
+                outcome = sweep.conclude(seeds=args.seeds)
             print(describe_outcome(out, outcome), flush=True)
     except SweepError as error:
         print(f"error: {error}", file=sys.stderr)

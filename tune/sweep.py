@@ -3,6 +3,7 @@
 import logging
 import math
 import shutil
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from cpjdot.settings.by_input import input_defaults
 from pipelines.cluster import Cluster
-from pipelines.prepare import prepare_task
+from pipelines.prepare import check_data
 from pipelines.runs import check_evaluable, evaluate_runs
 from pipelines.space import Choices, Space
 from pipelines.tracking import Tracker
@@ -40,20 +41,30 @@ class Sweep:
         cluster: Cluster,
         *,
         storage: Path | None = None,
+        pick: int | None = None,
     ) -> None:
-        self._task = prepare_task(settings)
+        """Make every refusal that can precede the embedding, and then embed."""
+        data = check_data([settings])
+        [self._task] = data.tasks
         _check_task(self._task, settings, space)
-        folder.check_data(fingerprint(self._task))
-        defaults = input_defaults(settings.method, images=self._task.has_images)
+        folder.check_split(fingerprint(self._task, content=False))
+        defaults = input_defaults(settings.method, images=data.trains_on_images)
         self._settings = settings.override({"method": defaults})
         self._folder = folder
         self._path = folder.path
         self._space = space
         self._cluster = cluster
         self._checkpoints = folder.checkpoints(storage)
-        if not folder.resumed:
+        self._pick = pick
+        if pick is not None:
+            picked(self._open_study().trials(), pick, space.objectives)
+        unfinished = not (self._path / "summary.json").exists()
+        if not folder.resumed or (unfinished and data.needs_embedding):
             # A cluster that cannot run the sweep must not leave a folder bound to these settings.
             self._ready_cluster  # noqa: B018
+        [self._task] = data.ready_tasks()
+        folder.check_data(fingerprint(self._task))
+        if not folder.resumed:
             folder.begin()
         fixed = {k: v for k, v in self._settings.flat().items() if k not in space.parameters}
         tags = {"job": "search", "space": space.name, "folder": self._path}
@@ -98,11 +109,11 @@ class Sweep:
                     self._progress.track(trial)
             write_trials(self._path / "trials.parquet", trials, self._space)
 
-    def conclude(self, *, seeds: int, pick: int | None = None) -> Outcome:
+    def conclude(self, *, seeds: int) -> Outcome:
         """Choose a trial, and only then let retrained models meet the held-out rows."""
         study, objectives = self._open_study(), self._space.objectives
         trials = study.trials()
-        chosen = winner(trials, objectives) if pick is None else picked(trials, pick, objectives)
+        chosen = self._choose(trials)
         ours, baseline = self._final_runs(chosen, seeds)
         missing = {
             folder: settings
@@ -112,6 +123,8 @@ class Sweep:
         if missing:
             logger.info("Retraining trial %d and its baseline on fresh seeds.", chosen.number)
             retrain(missing, self._task, self._ready_cluster, self._checkpoints)
+        if self._pick is not None:  # only now, since a trial that cannot be retrained must not stay
+            self._folder.keep_pick(self._pick)
         moved = moved_settings(self._settings.override(chosen.parameters))
         outcome = Outcome(
             self._space,
@@ -128,6 +141,20 @@ class Sweep:
         if all(trial.finished for trial in trials):
             shutil.rmtree(self._checkpoints, ignore_errors=True)
         return outcome
+
+    def _choose(self, trials: Sequence[Trial]) -> Trial:
+        """The trial of `--pick`, in this launch or else in an earlier one, or else the winner."""
+        objectives = self._space.objectives
+        if self._pick is not None:
+            return picked(trials, self._pick, objectives)
+        best = winner(trials, objectives)
+        if (earlier := self._folder.pick) is None or earlier == best.number:
+            return best
+        logger.info(
+            "Trial %d stays deployed, as picked earlier. For the default choice, add --pick %d.",
+            *(earlier, best.number),
+        )
+        return trials[earlier]
 
     def _final_runs(
         self, trial: Trial, seeds: int

@@ -80,18 +80,23 @@ def split_task(domains: Domains, settings: Settings) -> Task:
     )
 
 
-def fingerprint(task: Task) -> str:
-    """A hash of everything that training and evaluation read. Moving the files leaves it alone."""
+def fingerprint(task: Task, *, content: bool = True) -> str:
+    """A hash of everything that training and evaluation read. Moving the files leaves it alone.
+
+    Without `content`, it leaves out images and features, and so is the same after embedding.
+    """
     conflicts = None if task.conflicts is None else task.conflicts.tolist()
     digest = hashlib.sha256(json.dumps([task.classes, task.class_groups, conflicts]).encode())
     for samples in map(task.part, get_args(Part)):
         groups = None if samples.groups is None else samples.groups.tolist()
         digest.update(json.dumps([samples.ids.tolist(), samples.labels.tolist(), groups]).encode())
+        if not content:
+            continue
         if samples.features is not None:
             digest.update(np.ascontiguousarray(samples.features).ravel().data)
         else:
-            for content in map_files(_file_digest, list(np.asarray(samples.paths)), "Hashing"):
-                digest.update(content)
+            for hashed in map_files(_file_digest, list(np.asarray(samples.paths)), "Hashing"):
+                digest.update(hashed)
     return digest.hexdigest()
 
 

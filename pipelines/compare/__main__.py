@@ -5,8 +5,8 @@
 
 import argparse
 import logging
-from collections.abc import Sequence
-from contextlib import ExitStack, chdir
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ from pipelines.tracking import Tracker
 
 if TYPE_CHECKING:
     from cpjdot.data.samples import Task
+    from pipelines.prepare import CheckedData
 
 logger = logging.getLogger("pipelines.compare")
 
@@ -102,7 +103,7 @@ def _compare(
         # Ray starts while the data is read, and not at all if only the tables are to be rebuilt.
         idle = all(finished for _, finished in jobs)
         cluster = None if idle else exits.enter_context(open_cluster(args))
-        tasks = _prepare(plan, folder)
+        data = _check(plan)
 
         from pipelines.compare.formats import markdown
         from pipelines.compare.logbook import Logbook
@@ -113,9 +114,10 @@ def _compare(
         if cluster is not None:
             cluster.connect({settings.model.backbone for settings in plan.tasks.values()})
             for label, settings in plan.tasks.items():
-                cluster.check_inputs(settings, tasks[label, plan.seeds[0]])
-            if any(task.has_images for task in tasks.values()):
+                cluster.check_inputs(settings, data[label].tasks[0])
+            if any(checked.trains_on_images for checked in data.values()):
                 cluster.check_storage(folder.path, "Give --out a folder that every node shares.")
+        tasks = _prepare(plan, data, folder)
         folder.save_manifest()
         logbook = Logbook(tracker, plan)
         for job, finished in jobs:
@@ -132,31 +134,47 @@ def _compare(
     return bool(results.failed)
 
 
-def _prepare(plan: Plan, folder: ComparisonFolder) -> dict[tuple[str, int], "Task"]:
-    """Read and check every task before any job starts, and split it once for each seed."""
-    from cpjdot.data.load import fingerprint
-    from pipelines.prepare import prepare_tasks
+def _check(plan: Plan) -> dict[str, "CheckedData"]:
+    """Read and check every task before any is embedded, and split it once for each seed."""
+    from pipelines.prepare import check_data
     from pipelines.runs import check_evaluable
 
-    tasks = {}
+    data = {}
     for label, settings in plan.tasks.items():
         logger.info("Task %s", label)
         # The search's split is always drawn: launches that share no other seed still share it.
         seeds = [*plan.seeds, SEARCH_SEED]
-        try:
-            prepared = prepare_tasks([settings.override({"seed": seed}) for seed in seeds])
+        with _naming(label):
+            data[label] = check_data([settings.override({"seed": seed}) for seed in seeds])
             for entry in plan.entries:
                 if entry.task == label:
-                    check_evaluable(entry.settings, prepared[0])
-            if plan.trials and not len(prepared[-1].validation):
+                    check_evaluable(entry.settings, data[label].tasks[0])
+            if plan.trials and not len(data[label].tasks[-1].validation):
                 raise InputError("--trials needs validation rows, and there are none. Add some.")
-        except InputError as error:
-            raise InputError(f"Task {label}: {error}") from None
-        splits = dict(zip(seeds, prepared, strict=True))
+    return data
+
+
+def _prepare(
+    plan: Plan, data: Mapping[str, "CheckedData"], folder: ComparisonFolder
+) -> dict[tuple[str, int], "Task"]:
+    from cpjdot.data.load import fingerprint
+
+    tasks = {}
+    for label, checked in data.items():
+        with _naming(label):
+            splits = dict(zip([*plan.seeds, SEARCH_SEED], checked.ready_tasks(), strict=True))
         folder.bind_data(label, {seed: fingerprint(task) for seed, task in splits.items()})
         splits[SEARCH_SEED] = splits[SEARCH_SEED].without_heldout()
         tasks.update({(label, seed): task for seed, task in splits.items()})
     return tasks
+
+
+@contextmanager
+def _naming(task: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Task {task}: {error}") from None
 
 
 if __name__ == "__main__":

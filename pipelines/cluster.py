@@ -1,7 +1,7 @@
 """Start Ray or join a cluster, as the command-line flags say. Importing this imports no Ray.
 
 with open_cluster(args) as cluster:     # a local Ray starts in the background
-    task = prepare_task(settings)
+    [task] = check_data([settings]).tasks
     workers = cluster.connect()
     cluster.check_inputs(settings, task)
 """

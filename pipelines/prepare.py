@@ -58,14 +58,6 @@ def check_data(settings_list: Sequence[Settings]) -> CheckedData:
     return CheckedData(domains, settings_list, tasks)
 
 
-def prepare_task(settings: Settings) -> Task:
-    return prepare_tasks([settings])[0]
-
-
-def prepare_tasks(settings_list: Sequence[Settings]) -> list[Task]:
-    return check_data(settings_list).ready_tasks()
-
-
 def _embedded(domains: Domains, model: ModelSettings) -> Domains:
     from cpjdot.embedding import embed_samples
 

@@ -11,7 +11,7 @@ from cpjdot.config import load_settings
 from cpjdot.embedding import embed_samples
 from cpjdot.errors import InputError
 from pipelines.check import main
-from pipelines.prepare import prepare_task, prepare_tasks
+from pipelines.prepare import check_data
 from tests.generated import write, write_class_folders, write_features
 
 
@@ -85,7 +85,7 @@ def test_the_check_needs_no_torch(tables):
 def test_a_job_starts_with_the_check(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("pipelines"), "propagate", True)
     with caplog.at_level(logging.INFO, "pipelines"):
-        prepare_task(load_settings(None, {"data.source": "digits", "data.target": "digits"}))
+        check_data([load_settings(None, {"data.source": "digits", "data.target": "digits"})])
     assert "10 classes, 64 features" in caplog.text
     assert "Identical in source and heldout: 618 feature rows" in caplog.text
 
@@ -95,7 +95,7 @@ def test_a_frozen_backbone_embeds_every_split_alike(folders, tmp_path, monkeypat
     model = {"frozen": True, "backbone": "squeezenet1_1", "weights": "none", "image_size": 32}
     data = {"source": str(folders[0]), "target": str(folders[1])}
     settings = load_settings(None, {"data": data, "model": model})
-    first, second = prepare_tasks([settings, settings.override({"data.split_seed": 1})])
+    first, second = check_data([settings, settings.override({"data.split_seed": 1})]).ready_tasks()
     assert list(first.heldout.ids) != list(second.heldout.ids)
     for samples in (first.source, first.heldout, second.heldout):
         assert np.array_equal(samples.features, embed_samples(samples.paths, settings.model))

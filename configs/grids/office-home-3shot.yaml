@@ -17,3 +17,17 @@ tasks:
   R→A: {extends: office-home, data.source: Real, data.target: Art}
   R→C: {extends: office-home, data.source: Real, data.target: Clipart}
   R→P: {extends: office-home, data.source: Real, data.target: Product}
+methods: [source, st, mme, cdac, decota, proml, eftl, idmne, deepjdot, jumbot, conftr, cpjdot,
+  cpjdot-plus]
+# The tasks hold CP-JDOT's one learning rate and no bottleneck. These methods were published with
+# a bottleneck, or with new layers that learn ten times as fast as the backbone.
+variants:
+  source: &published {model.hidden: 512, train.learning_rate: 0.01, train.backbone_rate_factor: 0.1}
+  st: *published
+  mme: *published
+  cdac: *published
+  decota: {model.hidden: 512}
+  proml: *published
+  eftl: {model.hidden: 256, train.learning_rate: 0.01, train.backbone_rate_factor: 0.1}
+  idmne: *published
+  jumbot: *published

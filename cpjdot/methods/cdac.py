@@ -52,6 +52,8 @@ class Cdac(Baseline[CdacSettings]):
     def updates(self, batches: Mapping[str, Batch], step: int) -> Iterator[Update]:
         options, network = self.options, self.network
         yield Update(supervised_losses(network, batches["source"], batches["labeled"]))
+        if step < self.steps_in(options.warmup_fraction):
+            return
 
         weak, first, second = in_one_pass(network.embed, *batches["pool"].views)
         weak_logits, first_logits, second_logits = in_one_pass(

@@ -81,12 +81,13 @@ class Eftl(Baseline[EftlSettings]):
         self.adaptation_start = self.steps_in(self.options.source_fraction)
 
     def new_network(self, **architecture: Any) -> Classifier:
-        network = self.network_with_head(self.options.head, bias=True)
-        if self.options.head == "cosine":
-            for layer in (*network.hidden, network.head):
-                if isinstance(layer, nn.Linear):
-                    nn.init.xavier_normal_(layer.weight)
-                    nn.init.zeros_(layer.bias)
+        if self.options.head == "linear" or not self.task.has_images:
+            return self.network_with_head(self.options.head)
+        network = self.network_with_head("cosine", bias=True)
+        for layer in (*network.hidden, network.head):
+            if isinstance(layer, nn.Linear):
+                nn.init.xavier_normal_(layer.weight)
+                nn.init.zeros_(layer.bias)
         return network
 
     def draws(self) -> dict[str, Draw]:

@@ -27,8 +27,9 @@ class CdacSettings(Section):
     top_k: Count = 5
     clustering_weight: Annotated[Weight, ByInput(images=1.0, features=0.1)] = AUTO
     confidence: Fraction = 0.95
-    consistency_weight: Weight = 30.0
+    consistency_weight: Annotated[Weight, ByInput(images=30.0, features=3.0)] = AUTO
     ramp_fraction: Fraction = 1.0
+    warmup_fraction: Annotated[BelowOne, ByInput(images=0.0, features=0.25)] = AUTO
 
 
 class DecotaSettings(Section):
@@ -66,9 +67,9 @@ class PromlSettings(Section):
 class EftlSettings(Section):
     name: Literal["eftl"] = "eftl"
     head: Head = "cosine"
-    source_fraction: BelowOne = 1 / 6
+    source_fraction: Annotated[BelowOne, ByInput(images=1 / 6, features=0.02)] = AUTO
     pseudo_labels: bool = True
-    label_smoothing: Annotated[BelowOne, ByInput(images=0.1, features=0.0)] = AUTO
+    label_smoothing: BelowOne = 0.1
     confidence: Fraction = 0.85
     entropy_weight: Weight = 0.1
 
@@ -104,7 +105,7 @@ class ConftrSettings(Section):
     """The authors' own defaults, `free_size` 1 and no cross-entropy, collapse from scratch."""
 
     name: Literal["conftr"] = "conftr"
-    head: Annotated[Head, ByInput(images="linear", features="cosine")] = AUTO
+    head: Head = "linear"
     alpha: Level = 0.01
     dispersion: Positive = 0.1
     sigmoid_temperature: Positive = 1.0

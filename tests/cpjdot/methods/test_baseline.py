@@ -15,13 +15,13 @@ def test_the_network_and_the_supervised_terms_are_those_of_st(name, head):
 
 
 def test_auto_is_the_published_value_on_images_and_another_on_features():
-    options = small_settings("eftl").method
-    assert options.label_smoothing == "auto"
-    assert input_defaults(options, images=True)["label_smoothing"] == 0.1
-    assert prepared("eftl")[0].options.label_smoothing == 0
+    options = small_settings("cdac").method
+    assert options.warmup_fraction == "auto"
+    assert input_defaults(options, images=True)["warmup_fraction"] == 0
+    assert prepared("cdac")[0].options.warmup_fraction == 0.25
 
 
 def test_a_given_value_is_checked_and_kept():
-    assert prepared("eftl", label_smoothing=0.1)[0].options.label_smoothing == 0.1
-    with pytest.raises(InputError, match=r"method\.label_smoothing cannot be 2: .* less than 1"):
-        small_settings("eftl", label_smoothing=2)
+    assert prepared("cdac", warmup_fraction=0.1)[0].options.warmup_fraction == 0.1
+    with pytest.raises(InputError, match=r"method\.warmup_fraction cannot be 2: .* less than 1"):
+        small_settings("cdac", warmup_fraction=2)

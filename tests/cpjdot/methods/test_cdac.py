@@ -45,5 +45,11 @@ def test_consistency_is_the_squared_distance_per_class():
 
 
 def test_no_confident_sample_gives_no_pseudo_label_loss():
-    assert losses_at(prepared("cdac", confidence=1)[0], 0)["pseudo_label"] == 0
-    assert losses_at(prepared("cdac", confidence=0)[0], 0)["pseudo_label"] > 0
+    assert losses_at(prepared("cdac", confidence=1)[0], 5)["pseudo_label"] == 0
+    assert losses_at(prepared("cdac", confidence=0)[0], 5)["pseudo_label"] > 0
+
+
+def test_the_terms_on_the_pool_wait_for_the_warm_up():
+    method, _ = prepared("cdac", warmup_fraction=0.5)
+    assert set(losses_at(method, 9)) == {"source", "shots"}
+    assert {"clustering", "pseudo_label", "consistency"} < set(losses_at(method, 10))

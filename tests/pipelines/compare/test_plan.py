@@ -65,6 +65,9 @@ def test_the_papers_grids_need_only_a_folder(grid, tasks, shots, tmp_path, monke
     assert (len(plan.methods), len(plan.seeds)) == (13, 10)
     published = {e.settings.method.lambda_a for e in plan.entries if e.method == "cpjdot"}
     assert published == {1 if grid == "skin-lesions" else 0.01}
+    rates = {e.method: e.settings.train for e in plan.entries}
+    assert (rates["mme"].learning_rate, rates["mme"].backbone_rate_factor) == (0.01, 0.1)
+    assert (rates["cpjdot"].learning_rate, rates["cpjdot"].backbone_rate_factor) == (0.001, 1)
 
 
 def test_every_method_can_be_searched_on_the_five_tasks():

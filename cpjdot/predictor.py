@@ -76,11 +76,13 @@ class Predictor:
 
     `inputs` are features (an array, a tensor or a DataFrame), images (a list of paths or of PIL
     images), or the path of anything that `--target` accepts, or of one image.
+    `calibration_seen` means that training saw the calibration samples, without their labels.
     """
 
     network: StoredNetwork
     calibration_scores: NDArray[np.float64]
     calibration_labels: NDArray[np.int64]
+    calibration_seen: bool = False
 
     @classmethod
     def load(
@@ -92,13 +94,15 @@ class Predictor:
         """
         card, tensors = read_model(find_model_folder(Path(folder).expanduser()))
         scores, labels = (tensors.pop(f"calibration.{k}").numpy() for k in ("scores", "labels"))
-        return cls(StoredNetwork(card, tensors, trust=trust, device=device), scores, labels)
+        seen = bool(tensors.pop("calibration.seen"))
+        return cls(StoredNetwork(card, tensors, trust=trust, device=device), scores, labels, seen)
 
     def save(self, folder: str | Path) -> None:
         """Write a self-contained model folder, in place of any model that is there."""
         calibration = {
             "calibration.scores": torch.tensor(self.calibration_scores),
             "calibration.labels": torch.tensor(self.calibration_labels),
+            "calibration.seen": torch.tensor(self.calibration_seen),
         }
         write_model(Path(folder).expanduser(), self.card, {**self.network.weights, **calibration})
 
@@ -129,6 +133,11 @@ class Predictor:
         strata = class_strata(self.card.eval.calibration, self.classes, self.card.class_groups)
         if notice := shortage_notice(strata.count(self.calibration_labels), strata, alpha):
             logger.warning(notice)
+        if self.calibration_seen:
+            logger.warning(
+                "This model was calibrated on samples that it trained on, so coverage is not "
+                "guaranteed for new ones. Recalibrate it on samples that it has not seen."
+            )
         return class_thresholds(self.calibration_scores, self.calibration_labels, strata, alpha)
 
     def recalibrate(
@@ -152,7 +161,8 @@ class Predictor:
         samples = replace(samples, **given)
         samples = samples.take(samples.has_label)
         indices = class_indices(samples, self.classes)
-        return self._calibrated(self._logits(samples), indices, samples.groups)
+        fresh = replace(self, calibration_seen=False)
+        return fresh._calibrated(self._logits(samples), indices, samples.groups)
 
     def _calibrated(self, logits: Tensor, labels: NDArray[np.int64], groups: Texts | None) -> Self:
         rows = np.arange(len(labels))
@@ -237,5 +247,5 @@ def new_predictor(
     if heldout.features is not None and len(heldout):
         # Rows of a table can repeat. A copy of the row that sets the threshold must tie with it.
         heldout_logits = network.feature_logits(heldout.features)
-    uncalibrated = Predictor(network, np.empty(0), np.empty(0, np.int64))
+    uncalibrated = Predictor(network, np.empty(0), np.empty(0, np.int64), task.transductive)
     return uncalibrated._calibrated(heldout_logits, heldout.labels, heldout.groups)

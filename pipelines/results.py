@@ -18,6 +18,10 @@ from pipelines.stored_runs import StoredRun
 from pipelines.tracking import Run
 
 ARTIFACTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "plots")
+TRANSDUCTIVE = (
+    "Training saw the held-out samples, though not their labels. Coverage holds among them, and is "
+    "not guaranteed for new samples until the model is recalibrated on ones that it has not seen."
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ def evaluate_stored(runs: Sequence[StoredRun], *, curve: bool = True) -> Results
         for run in runs
     ]
     summary = {"method": runs[0].method, **summarize(evaluations)}
+    if any(run.transductive for run in runs):
+        summary["guarantee"] = TRANSDUCTIVE
     summary["notices"] += dict.fromkeys(text for run in runs for text in run.heldout.notices)
     summary["data_notices"] = list(dict.fromkeys(text for run in runs for text in run.notices))
     summary["runs"] = [_run_summary(*pair) for pair in zip(runs, evaluations, strict=True)]

@@ -92,6 +92,7 @@ def stored_run(folder: Path, result: RunResult, task: Task) -> StoredRun:
         validation=_predictions(task, task.validation, result.validation_logits),
         history=result.history,
         part_rows={part: len(task.part(part)) for part in get_args(Part)},
+        transductive=task.transductive,
     )
 
 

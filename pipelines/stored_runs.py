@@ -40,6 +40,7 @@ class StoredRun:
     validation: Predictions | None = None
     history: list[dict[str, float]] = field(default_factory=list)
     part_rows: dict[str, int] = field(default_factory=dict)
+    transductive: bool = False
 
     @property
     def method(self) -> str | None:
@@ -58,6 +59,7 @@ def store_run(run: StoredRun) -> None:
         "conflicts": None if run.conflicts is None else np.argwhere(run.conflicts).tolist(),
         "part_rows": run.part_rows,
         "notices": run.notices,
+        "transductive": run.transductive,
     }
     write_json(run.path / "run.json", description)
 
@@ -108,6 +110,7 @@ def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
             validation=read_stored_logits(folder / "validation.parquet", classes),
             history=read_json(folder / "history.json")["history"],
             part_rows=stored["part_rows"],
+            transductive=stored["transductive"],
         )
     except (KeyError, IndexError, TypeError) as error:
         raise damaged(folder, f"run.json or history.json was altered: {error}") from None

@@ -77,6 +77,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         conflicts=conflicts,
         feature_names=domains.source.feature_names,
         notices=tuple(dict.fromkeys(notices)),
+        transductive=domains.target.transductive,
     )
 
 

@@ -41,6 +41,7 @@ class Task:
 
     `conflicts[a, b]` is true when classes a and b should not share a set. `feature_names` are
     the columns of a plain numeric table, in order. `notices` are things the user should be told.
+    In a `transductive` task, the validation and held-out samples are also in the pool.
     """
 
     classes: tuple[str, ...]
@@ -53,6 +54,7 @@ class Task:
     conflicts: NDArray[np.bool_] | None = None
     feature_names: tuple[str, ...] | None = None
     notices: tuple[str, ...] = ()
+    transductive: bool = False
 
     @property
     def has_images(self) -> bool:

@@ -63,6 +63,18 @@ def test_heldout_labels_change_neither_weights_nor_temperature(folders, result, 
     assert ours["accuracy"] < original["accuracy"]
 
 
+def test_a_transductive_run_promises_nothing_until_recalibrated(folders, result, tmp_path, caplog):
+    assert "exchangeable" in read_json(folders[0] / "summary.json")["guarantee"]
+    write_run(tmp_path, result, replace(TASK, transductive=True), report=False)
+    assert "not guaranteed" in evaluate_runs([tmp_path]).summary["guarantee"]
+    predictor, new = Predictor.load(tmp_path), blob_task(seed=1).heldout
+    names = [TASK.classes[label] for label in new.labels]
+    predictor.recalibrate(new.features, names).predict(new.features)
+    assert not caplog.records
+    predictor.predict(new.features)
+    assert "Recalibrate" in caplog.text
+
+
 def test_seeds_are_pooled_and_their_variation_is_shown(folders):
     sizes = [read_json(folder / "summary.json")["set_size"]["mean"] for folder in folders]
     pooled = evaluate_runs(folders).summary["set_size"]

@@ -156,7 +156,7 @@ def test_the_standard_lists_are_transductive(tmp_path):
     numbers = [sorted({int(name[-5]) for name in task.part(part).ids}) for part in PARTS]
     assert numbers == [[0], [1, 2, 3, 4], [1], [2, 3, 4]]
     assert (task.unlabeled.labels == UNLABELED).all()
-    assert task.notices == (notice(task, "transductive"),)
+    assert task.transductive and task.notices == (notice(task, "transductive"),)
     assert fingerprint(task_of(source, target, root=tmp_path / "images")) == fingerprint(task)
     with pytest.raises(InputError, match=r"no labeled_target_images_real_3.txt"):
         task_of("Art", "Real", root=tmp_path / "images", lists=tmp_path / "lists")

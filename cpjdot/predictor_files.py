@@ -39,6 +39,11 @@ class ModelCard(Section):
 
 
 def write_model(folder: Path, card: ModelCard, tensors: Mapping[str, Tensor]) -> None:
+    if (folder / "model" / CARD_FILE).exists():
+        raise InputError(
+            f"{folder} already has a model, in {folder / 'model'}, which this one would hide. "
+            "Save to another folder, or to that one to replace it."
+        )
     content = card.model_dump(mode="json")
     # Nested, so that neither file is replaced until both have been written in full.
     with atomic(folder / CARD_FILE) as temporary:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,9 @@ def as_samples(inputs: Any, card: ModelCard) -> Domain:
     if isinstance(inputs, str | Path):
         samples = read_input(inputs, card, DataSettings())
     elif isinstance(inputs, Domain):
-        samples = inputs
+        samples = _in_model_order(inputs, card)
+    elif _is_named_row(inputs):
+        samples = _from_frame(pd.DataFrame([dict(inputs)]), card)
     elif isinstance(inputs, pd.DataFrame | dict):
         samples = _from_frame(pd.DataFrame(inputs), card)
     else:
@@ -94,6 +97,21 @@ def class_indices(samples: Domain, classes: Sequence[str]) -> NDArray[np.int64]:
         )
     index |= {label: keys.index(name_key(label)) for label in others}
     return np.array([index[label] for label in samples.labels], dtype=np.int64)
+
+
+def _in_model_order(samples: Domain, card: ModelCard) -> Domain:
+    if samples.feature_names is None or card.feature_names is None:
+        return samples
+    frame = pd.DataFrame(samples.features, columns=samples.feature_names)
+    features = _matrix(frame[_feature_columns(frame, card)].to_numpy())
+    return replace(samples, features=features, feature_names=card.feature_names)
+
+
+def _is_named_row(inputs: Any) -> bool:
+    """One sample's numbers by column name, as opposed to a column of paths or of vectors."""
+    if not isinstance(inputs, pd.Series | dict):
+        return False
+    return any(isinstance(key, str) and isinstance(value, Real) for key, value in inputs.items())
 
 
 def _from_rows(rows: Any) -> Domain:

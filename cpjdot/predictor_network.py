@@ -39,7 +39,7 @@ class StoredNetwork:
         self.card = card
         self.weights = weights
         self.trust = trust
-        self.device = torch.device(device)
+        self.device = _usable(device)
 
     def feature_logits(self, features: NDArray[np.float32]) -> Tensor:
         starts = range(0, len(features), SCAN_ROWS)
@@ -96,6 +96,14 @@ class StoredNetwork:
             )
         fill(backbone, stored)
         return backbone.to(self.device)
+
+
+def _usable(device: str | torch.device) -> torch.device:
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError) as error:  # a CPU-only build of torch asserts
+        cause = str(error).splitlines()[0]
+        raise InputError(f"Cannot use the device {device} ({cause}). Try device='cpu'.") from None
 
 
 def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:

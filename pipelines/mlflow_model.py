@@ -17,9 +17,10 @@ REQUIREMENTS = (
 )
 
 
-def save_mlflow_model(model_folder: Path, destination: Path) -> None:
+def save_mlflow_model(model_folder: str | Path, destination: str | Path) -> None:
     """Write the directory that `mlflow.pyfunc.load_model` opens, in place of an earlier one."""
-    folder = find_model_folder(model_folder)
+    folder = find_model_folder(Path(model_folder).expanduser())
+    destination = Path(destination).expanduser()
     card, _ = read_model(folder)
     if destination.exists() and not _is_replaceable(destination):
         raise InputError(f"{destination} exists, and is not an MLflow model. Choose another path.")

@@ -87,11 +87,14 @@ def _read_table(path: Path, changes: Mapping[str, Any]) -> StoredRun:
 
 def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
     if not (folder / "run.json").exists():
-        found = (path for depth in ("*", "*/*") for path in folder.glob(f"{depth}/run.json"))
+        places = ("*", "*/*", "retrained/*/*", "jobs/*/*/*")
+        found = (path for place in places for path in folder.glob(f"{place}/run.json"))
         inside = listing(sorted(str(path.parent) for path in found))
         raise InputError(
-            f"{folder} is not a finished run: it has no run.json. Give a run's folder or a "
-            f"prediction table{f', such as {inside}' if inside else ''}."
+            f"{folder} is not one run, but holds runs. Give their folders, such as {inside}."
+            if inside
+            else f"{folder} is not a finished run: it has no run.json. Give a run's folder or a "
+            "prediction table."
         )
     stored = read_json(folder / "run.json")
     try:

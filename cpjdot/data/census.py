@@ -1,8 +1,9 @@
 """A task's counts by class and part, and whether its labels suffice for the chosen α."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cpjdot.conformal.calibration import class_strata, rows_needed, shortage_notice
+from cpjdot.conformal.calibration import Strata, class_strata, rows_needed, shortage_notice
 from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range
 from cpjdot.data.names import counted
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
@@ -38,8 +39,7 @@ def describe(task: Task, settings: EvalSettings) -> str:
 def shortages(task: Task, settings: EvalSettings) -> list[str]:
     """A notice for each way in which there are too few labels for some α."""
     strata = class_strata(settings.calibration, task.classes, task.class_groups)
-    heldout = task.heldout
-    expected = strata.count(heldout.labels) * _calibration_rows(heldout, settings) // len(heldout)
+    expected = _rows_by_stratum(task.heldout, strata, settings)
     notices = [shortage_notice(expected, strata, alpha) for alpha in settings.alphas]
     if len(task.validation) < (needed := rows_needed(settings.alpha)):
         notices.append(
@@ -67,6 +67,8 @@ def _count_table(task: Task) -> list[str]:
 def _coverage_outlook(task: Task, settings: EvalSettings) -> list[str]:
     rows = _calibration_rows(task.heldout, settings)
     independent = _group_count(task.heldout) // 2
+    strata = class_strata(settings.calibration, task.classes, task.class_groups)
+    fewest = int(_rows_by_stratum(task.heldout, strata, settings).min())
     lines = []
     for alpha in settings.alphas:
         if settings.calibration == "marginal" and independent >= rows_needed(alpha):
@@ -75,7 +77,17 @@ def _coverage_outlook(task: Task, settings: EvalSettings) -> list[str]:
                 f"The labels suffice for α = {alpha:g}: each evaluation calibrates on {rows:,} "
                 f"rows, and {CONFIDENCE:.0%} of such calibrations cover {low:.1%} to {high:.1%}."
             )
+        elif settings.calibration != "marginal" and fewest >= rows_needed(alpha):
+            lines.append(
+                f"The labels suffice for α = {alpha:g} on an average split: each "
+                f"{settings.calibration.replace('_', ' ')} calibrates on at least {fewest:,} rows, "
+                f"and needs {rows_needed(alpha):,}."
+            )
     return lines
+
+
+def _rows_by_stratum(heldout: Samples, strata: Strata, settings: EvalSettings) -> NDArray[np.int64]:
+    return strata.count(heldout.labels) * _calibration_rows(heldout, settings) // len(heldout)
 
 
 def _calibration_rows(heldout: Samples, settings: EvalSettings) -> int:

@@ -72,7 +72,8 @@ class ImageFeed(Feed):
             yield _Job(paths[row], views, seed)
 
     def _load(self, job: _Job) -> list[Pixels]:
-        image, side = self.loader.resized(job.path), self.loader.side
+        image = self.loader.resized(job.path, draft="plain" not in job.views)
+        side = self.loader.side
         generator = np.random.default_rng(job.seed)
         augment = {"weak": weak_view, "strong": strong_view}
         return [

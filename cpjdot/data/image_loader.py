@@ -42,12 +42,16 @@ class ImageLoader:
         self.mean = 255 * torch.tensor(settings.mean, device=device).view(3, 1, 1)
         self.std = 255 * torch.tensor(settings.std, device=device).view(3, 1, 1)
 
-    def resized(self, source: ImageSource) -> Image.Image:
-        """The square that every view is cut from."""
+    def resized(self, source: ImageSource, *, draft: bool = False) -> Image.Image:
+        """The square that every view is cut from.
+
+        A `draft` decodes a large JPEG at reduced size. That alters pixels slightly, so it suits
+        only augmented views: a file and the same image in memory must get the same set.
+        """
         if isinstance(source, Image.Image):
             image = upright_rgb(source)
         else:
-            image = open_image(source, at_least=2 * self.resized_side)
+            image = open_image(source, at_least=2 * self.resized_side if draft else None)
         return image.resize((self.resized_side,) * 2, Image.Resampling.BILINEAR)
 
     def tensor(self, views: Sequence[Pixels]) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from PIL import Image
 from scipy.stats import kstest
 
+from cpjdot.data.inputs import read_samples
 from cpjdot.errors import InputError
 from cpjdot.predictor import Predictor, sample_uniform
 from cpjdot.training import train
@@ -152,6 +153,12 @@ def test_every_form_of_features_gives_the_same_sets(predictor, tmp_path):
     arrays = (NEW.features.tolist(), torch.tensor(NEW.features), pd.DataFrame(NEW.features))
     for inputs in (*arrays, named, listed, tmp_path / "named.csv", tmp_path / "listed.parquet"):
         assert predictor.predict(inputs).sets == expected
+    row = named.iloc[0]
+    assert predictor.predict(read_samples(tmp_path / "named.csv")).sets == expected
+    for inputs in (row, dict(row), pd.Series(NEW.features[0])):
+        assert np.array_equal(
+            predictor.predict(inputs).probabilities, predictor.predict(named[:1]).probabilities
+        )
     assert predictor.predict(named).ids.tolist() == NEW.ids.tolist()
     assert predictor.predict(NEW.features[:0]).to_frame().shape == (0, 8)
 
@@ -216,6 +223,20 @@ def test_a_damaged_folder_is_refused(predictor, tmp_path, name, damage):
         Predictor.load(tmp_path)
 
 
+def test_a_runs_model_cannot_be_hidden_by_another(predictor, tmp_path):
+    predictor.save(tmp_path / "model")
+    with pytest.raises(InputError, match="would hide"):
+        predictor.save(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "gpu"])
+def test_a_missing_device_is_refused_on_loading(predictor, tmp_path, device):
+    predictor.save(tmp_path)
+    with pytest.raises(InputError, match=f"Cannot use the device {device}"):
+        Predictor.load(tmp_path, device=device)
+
+
 def test_a_folder_without_a_model_is_explained(tmp_path):
     with pytest.raises(InputError, match=r"holds no model\.json"):
         Predictor.load(tmp_path)
@@ -251,6 +272,10 @@ def test_a_folder_predicts_from_images_by_itself(image_run):
             alone = predictor.predict(image, 0.3)
             assert np.array_equal(alone.probabilities[0], together.probabilities[row])
             assert alone.sets == [together.sets[row]]
+    large = folder / "large.jpg"
+    Image.open(heldout.paths[0]).resize((1024, 1024), Image.Resampling.NEAREST).save(large)
+    from_file, from_memory = predictor.predict([large, Image.open(large)]).probabilities
+    assert np.array_equal(from_file, from_memory)
     if heldout.features is None:
         with pytest.raises(InputError, match="fine-tuned on images"):
             predictor.predict(np.zeros(photos.WIDTH))

@@ -54,13 +54,17 @@ def test_too_few_labels_for_alpha(tables, capsys):
     assert "suffice" not in printed
     main(flags(*tables, "eval.alpha=0.2", "eval.calibration=class"))
     assert "these have fewer: b (3)." in capsys.readouterr().out
+    main(flags(*tables, "eval.alpha=0.25", "eval.calibration=class"))
+    assert "each class calibrates on at least 3 rows, and needs 3." in capsys.readouterr().out
 
 
 def test_unreadable_images_fail_the_check_after_the_counts(folders, tmp_path, capsys):
     empty = write(folders[1] / "a/empty.jpg", b"")
     with pytest.raises(InputError, match=r"empty.jpg: the file is empty"):
         main([*flags(*folders), "--out", str(tmp_path / "out")])
-    assert "all samples" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "all samples" in printed
+    assert "skipped" not in printed
     stored = json.loads((tmp_path / "out/check.json").read_text())
     assert stored["labels"]["labeled"] == {"a": 3, "b": 3}
     assert list(stored["unreadable"]) == [str(empty)]

@@ -24,8 +24,8 @@ def test_a_new_process_predicts_with_the_exported_code_alone(tmp_path):
     predictor, features = deploy(table_settings(eval__alpha=0.2), task), task.validation.features
     predictor.save(tmp_path / "model")
     np.save(tmp_path / "features.npy", features)
-    for _ in range(2):  # a resumed sweep exports again
-        save_mlflow_model(tmp_path / "model", tmp_path / "exported")
+    for folder in (tmp_path, str(tmp_path)):  # a resumed sweep exports again
+        save_mlflow_model(folder, f"{folder}/exported")
     assert {path.name for path in tmp_path.iterdir()} == {"model", "exported", "features.npy"}
 
     output = subprocess.check_output([sys.executable, "-c", USE], cwd=tmp_path)

@@ -104,7 +104,7 @@ def test_inputs_that_are_not_seeds_of_one_setting_are_refused(folders, result, t
         ([folders[0], tmp_path], r"differ in train\.learning_rate"),
         ([folders[0], folders[1] / "predictions.parquet"], "differ in their method"),
         ([folders[0], folders[0]], "given twice"),
-        ([folders[0].parent], f"not a finished run.* such as {folders[0]}"),
+        ([folders[0].parent], f"holds runs.* such as {folders[0]}"),
     ]:
         with pytest.raises(InputError, match=message):
             evaluate_runs(inputs)

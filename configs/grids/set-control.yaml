@@ -29,9 +29,12 @@ tasks:
 methods: [cpjdot, cpjdot-plus]
 reference: cpjdot-plus
 variants:
+  cpjdot loss 0.3: {method.name: cpjdot, method.lambda_conflict: 0.3}
   cpjdot loss 1: {method.name: cpjdot, method.lambda_conflict: 1}
+  plus loss 0.3: {method.name: cpjdot-plus, method.lambda_conflict: 0.3}
   plus loss 1: {method.name: cpjdot-plus, method.lambda_conflict: 1}
   plus loss 5: {method.name: cpjdot-plus, method.lambda_conflict: 5}
+  plus penalty 0.1: {method.name: cpjdot-plus, eval.conflict_penalty: 0.1}
   plus penalty 0.3: {method.name: cpjdot-plus, eval.conflict_penalty: 0.3}
   plus penalty 1: {method.name: cpjdot-plus, eval.conflict_penalty: 1}
   plus penalty 5: {method.name: cpjdot-plus, eval.conflict_penalty: 5}

@@ -1,8 +1,12 @@
 """The benchmarks run, and their arithmetic is right. No test here depends on a real time."""
 
+import numpy as np
+import pytest
+
 from cpjdot.config import load_settings
 from cpjdot.data.load import load_task
 from tests.benchmarks import growth, measure
+from tests.benchmarks.conflict_floor import conflict_floor
 from tests.benchmarks.measure import Bench, faster, overhead, race, run_module
 from tests.benchmarks.solver import fastest_pot, relative_error, sinkhorn_rows, training_problems
 from tests.benchmarks.steps import feature_step_rows, resnet_step_rows
@@ -58,3 +62,10 @@ def test_the_generated_tables_make_a_task(tmp_path):
     )
     task = load_task(load_settings(None, paths))
     assert task.source.features.shape == (600, growth.WIDTH)
+
+
+@pytest.mark.parametrize(("alpha", "floor"), [(0.05, 0.6), (0.1, 0.2), (0.2, 0)])
+def test_the_conflict_floor_by_hand(alpha, floor):
+    # Without a miss, two rows at each end can be decided. One miss adds the four of rows 2 to 5.
+    in_first_group = np.array([0, 0, 1, 0, 0, 0, 1, 0, 1, 1], dtype=bool)
+    assert conflict_floor(np.arange(10), in_first_group, alpha) == pytest.approx(floor)

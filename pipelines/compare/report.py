@@ -75,7 +75,8 @@ def _plots(results: Results) -> list[Plot]:
         by_method(partial(_draw_by_task, results, ACCURACY), "Accuracy by task"),
     ]
     for task in results.tasks_with(results.headline("conflict_rate")):
-        title, caption = f"Conflicts on {shorten(task, 34)}", f"{level}. The lower left is best."
+        title = f"Conflicts on {shorten(task, 34)}"
+        caption = f"{level}. The line joins the methods that no other beats in both."
         plots.append(by_method(partial(_draw_conflicts, results, task), title, caption))
     return plots
 
@@ -114,9 +115,12 @@ def _draw_by_task(results: Results, measure: Measure, axes: Axes) -> None:
 
 def _draw_conflicts(results: Results, task: str, axes: Axes) -> None:
     measures = results.headline("set_size"), results.headline("conflict_rate")
+    points = np.array([[_mean(results, m, by, task) for by in measures] for m in results.methods])
+    by_size = points[np.argsort(points[:, 0])]
+    front = by_size[by_size[:, 1] == np.fmin.accumulate(by_size[:, 1])]
+    axes.plot(*front.T, color=GREY, linewidth=1)
     for at, method in enumerate(results.methods):
-        size, rate = (_mean(results, method, measure, task) for measure in measures)
-        axes.plot(size, rate, MARKERS[at % len(MARKERS)], label=shorten(method))
+        axes.plot(*points[at], MARKERS[at % len(MARKERS)], label=shorten(method))
     axes.set(xlabel="Set size", ylabel="Conflicting sets")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.figure.legend(loc="outside right center", fontsize=8, handletextpad=0.1)

@@ -13,7 +13,6 @@ variants:
   Euclidean cost: {method.name: cpjdot-plus, method.cost: euclidean}
   no size term: {method.name: cpjdot-plus, method.lambda_c: 0}
   threshold from shots: {method.name: cpjdot-plus, method.threshold: shots}
-  no anchors: {method.name: cpjdot-plus, method.anchors: false}
   no teacher loss: {method.name: cpjdot-plus, method.lambda_teacher: 0}
   no diffusion: {method.name: cpjdot-plus, method.diffusion: 0}
   no sharpening: {method.name: cpjdot-plus, method.sharpening: 1}

@@ -83,8 +83,6 @@ class CpjdotPlus(Cpjdot[CpjdotPlusSettings]):
                 threshold = weighted_threshold(scores, labels, options.alpha)
             else:
                 threshold = self.shot_threshold(shots)
-        if options.anchors:
-            source = Outputs(*map(torch.cat, zip(source, shots, strict=True)))
         marginal = class_marginal(source.labels, teacher.prior)
         risk = self.conformal_risk(source, pool, scores, threshold, marginal)
         losses = risk.losses | {"teacher": options.lambda_teacher * F.cross_entropy(logits, labels)}

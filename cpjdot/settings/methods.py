@@ -60,7 +60,6 @@ class CpjdotPlusSettings(TransportSettings):
     average_decay: BelowOne = 0.999
     warmup_fraction: BelowOne = 1 / 6
     threshold: Literal["pool", "shots"] = "pool"
-    anchors: bool = True
 
     lambda_teacher: Weight = 1.0
     refreshes: Count = 10

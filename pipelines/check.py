@@ -35,12 +35,11 @@ def check(settings: Settings, out: Path | None) -> None:
     from cpjdot.data.load import read_domains, split_task
 
     domains = read_domains(settings.data)
-    (source, target), unreadable = inspect([domains.source, domains.target])
+    (source, target), unreadable = inspect(
+        [domains.source, domains.target], skip_unreadable=settings.data.skip_unreadable
+    )
     if not (len(source) and len(target)):
         raise unreadable_error(unreadable)
-    if not settings.data.skip_unreadable:  # they are refused below, so no notice calls them skipped
-        source = replace(source, notices=domains.source.notices)
-        target = replace(target, notices=domains.target.notices)
     try:
         task = split_task(replace(domains, source=source, target=target), settings)
     except InputError as error:

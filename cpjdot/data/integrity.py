@@ -26,7 +26,9 @@ Result = TypeVar("Result")
 
 def verify_domains(domains: Domains, *, skip_unreadable: bool) -> Domains:
     """Both domains with their `digests`. One error lists the unreadable images of both."""
-    (source, target), unreadable = inspect([domains.source, domains.target])
+    (source, target), unreadable = inspect(
+        [domains.source, domains.target], skip_unreadable=skip_unreadable
+    )
     if unreadable and not (skip_unreadable and len(source) and len(target)):
         raise unreadable_error(unreadable)
     return replace(domains, source=source, target=target)
@@ -34,13 +36,15 @@ def verify_domains(domains: Domains, *, skip_unreadable: bool) -> Domains:
 
 def verify_images(domain: Domain, *, skip_unreadable: bool) -> Domain:
     """The same for a single input."""
-    (readable,), unreadable = inspect([domain])
+    (readable,), unreadable = inspect([domain], skip_unreadable=skip_unreadable)
     if unreadable and not (skip_unreadable and len(readable)):
         raise unreadable_error(unreadable)
     return readable
 
 
-def inspect(domains: Sequence[Domain]) -> tuple[list[Domain], dict[str, str]]:
+def inspect(
+    domains: Sequence[Domain], *, skip_unreadable: bool
+) -> tuple[list[Domain], dict[str, str]]:
     """Each domain's readable samples with their digests, and why each other image is unreadable."""
     inspected = []
     unreadable: dict[str, str] = {}
@@ -55,10 +59,12 @@ def inspect(domains: Sequence[Domain]) -> tuple[list[Domain], dict[str, str]]:
             paths = np.asarray(domain.paths)[~readable]
             causes = [result for result in results if isinstance(result, str)]
             unreadable.update(zip(paths, causes, strict=True))
-            domain = domain.take(readable).noting(
-                f"{domain.name}: skipped {counted(len(paths), 'unreadable image')}: "
-                f"{listing(domain.ids[~readable])}."
-            )
+            if skip_unreadable:  # otherwise the caller refuses them
+                domain = domain.noting(
+                    f"{domain.name}: skipped {counted(len(paths), 'unreadable image')}: "
+                    f"{listing(domain.ids[~readable])}."
+                )
+            domain = domain.take(readable)
         digests = b"".join(result for result in results if isinstance(result, bytes))
         inspected.append(replace(domain, digests=np.frombuffer(digests, f"V{DIGEST_BYTES}")))
     return inspected, unreadable

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from cpjdot.predictor import Predictor
-from cpjdot.predictor_files import CARD_FILE
-from cpjdot.storage import read_json
+from cpjdot.files.storage import read_json
+from cpjdot.predictor.folder import CARD_FILE
+from cpjdot.predictor.predictor import Predictor
 
 
 class PyfuncPredictor:

@@ -5,9 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from cpjdot.errors import InputError
+from cpjdot.files.storage import is_versioned_json, write_json
 from cpjdot.settings import Settings
-from cpjdot.storage import is_versioned_json, write_json
-from pipelines.cli import add_data_flags, new_parser, output_folder, run_command, settings_from
+from pipelines.command.cli import (
+    add_data_flags,
+    new_parser,
+    output_folder,
+    run_command,
+    settings_from,
+)
 
 RESULT = "check.json"
 
@@ -30,9 +36,9 @@ def main(argv: list[str] | None = None) -> None:
 
 def check(settings: Settings, out: Path | None) -> None:
     """Describe what can be read before refusing what cannot, so that one run shows every fault."""
-    from cpjdot.data.census import class_counts, describe, shortages
     from cpjdot.data.integrity import inspect, unreadable_error
     from cpjdot.data.load import read_domains, split_task
+    from cpjdot.data.overview import class_counts, describe, shortages
 
     domains = read_domains(settings.data)
     (source, target), unreadable = inspect(

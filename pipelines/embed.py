@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 from cpjdot.data.provenance import MODEL_KEY, WEIGHTS_KEY
 from cpjdot.errors import InputError
+from cpjdot.files.storage import FORMAT_VERSION, atomic
 from cpjdot.settings import Settings
-from cpjdot.storage import FORMAT_VERSION, atomic
-from pipelines.cli import new_parser, output_folder, run_command, settings_from
-from pipelines.output_file import output_file
+from pipelines.command.cli import new_parser, output_folder, run_command, settings_from
+from pipelines.command.output_file import output_file
 
 if TYPE_CHECKING:
     from cpjdot.data.domain import Domain
-    from cpjdot.embedding import Embedder
+    from cpjdot.models.embedding import Embedder
 
 logger = logging.getLogger("pipelines.embed")  # as a command, __name__ is "__main__"
 
@@ -48,7 +48,7 @@ def embed(images: str | Path, settings: Settings, out: Path) -> tuple[int, int]:
             f"{images} holds features already. Give images, or use it as --source or --target."
         )
 
-    from cpjdot.embedding import Embedder
+    from cpjdot.models.embedding import Embedder
 
     embedder = Embedder(settings.model, settings.train.workers)
     samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from cpjdot.config import load_settings
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from pipelines import cli
-from pipelines.folder_lock import locked
+from cpjdot.settings.loading import load_settings
+from pipelines.command import cli
+from pipelines.command.folder_lock import locked
 from pipelines.tracking import Tracker
 
 EVALUATED_SETTINGS = ("seed", "eval.", "data.class_groups", "data.conflicts", "data.encoding")
@@ -39,8 +39,9 @@ def main(argv: list[str] | None = None) -> None:
 
     tracker = Tracker(args.tracking_uri, folder)
     with locked(folder), tracker:
-        from pipelines.results import describe, evaluate_stored, track_results, write_results
-        from pipelines.stored_runs import read_runs
+        from pipelines.report.outputs import track_results, write_results
+        from pipelines.results.stored import read_runs
+        from pipelines.results.summary import describe, evaluate_stored
 
         results = evaluate_stored(read_runs(inputs, changes))
         write_results(folder, results)

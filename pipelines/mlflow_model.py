@@ -8,7 +8,7 @@ from pathlib import Path
 
 import cpjdot
 from cpjdot.errors import InputError
-from cpjdot.predictor_files import find_model_folder, read_model
+from cpjdot.predictor.folder import find_model_folder, read_model
 
 # What predicting imports. cpjdot itself travels inside the model, as no index need have it.
 REQUIREMENTS = (

@@ -7,15 +7,15 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cpjdot.config import parse_assignments
 from cpjdot.errors import InputError
+from cpjdot.files.storage import atomic, write_parquet
 from cpjdot.settings import Settings
-from cpjdot.storage import atomic, write_parquet
-from pipelines.cli import run_command
-from pipelines.output_file import output_file
+from cpjdot.settings.loading import parse_assignments
+from pipelines.command.cli import run_command
+from pipelines.command.output_file import output_file
 
 if TYPE_CHECKING:
-    from cpjdot.predictor import Prediction
+    from cpjdot.predictor.predictor import Prediction
 
 logger = logging.getLogger("pipelines.predict")  # as a command, __name__ is "__main__"
 
@@ -68,7 +68,7 @@ def main() -> None:
 
     from cpjdot.data.integrity import verify_images
     from cpjdot.predictor import Predictor
-    from cpjdot.predictor_inputs import as_samples, read_input
+    from cpjdot.predictor.inputs import as_samples, read_input
 
     device = "cuda" if torch.cuda.is_available() else "cpu"
     predictor = Predictor.load(args.model, trust=args.trust, device=device)

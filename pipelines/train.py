@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import DivergedError, InputError
-from cpjdot.identity import lasting
+from cpjdot.files.storage import is_versioned_json, read_json, write_json
 from cpjdot.settings import Settings
-from cpjdot.storage import is_versioned_json, read_json, write_json
-from pipelines import cli
-from pipelines.folder_lock import locked
+from cpjdot.settings.identity import lasting
+from pipelines.command import cli
+from pipelines.command.folder_lock import locked
 from pipelines.tracking import Run, Tracker
 
 if TYPE_CHECKING:
@@ -46,9 +46,10 @@ def main(argv: list[str] | None = None) -> None:
 
     with locked(folder), tracker:
         from cpjdot.data.load import fingerprint
-        from pipelines.prepare import check_data
-        from pipelines.results import describe, track_results
-        from pipelines.runs import check_evaluable
+        from pipelines.report.outputs import track_results
+        from pipelines.results.summary import describe
+        from pipelines.runs.perform import check_evaluable
+        from pipelines.runs.prepare import check_data
 
         data = check_data([settings])
         check_evaluable(settings, data.tasks[0])
@@ -77,7 +78,7 @@ def main(argv: list[str] | None = None) -> None:
 
 
 def _train(folder: Path, settings: Settings, task: "Task", run: Run) -> None:
-    from pipelines.runs import perform_run, write_run
+    from pipelines.runs.perform import perform_run, write_run
 
     def on_report(record: dict[str, float]) -> None:
         _log_record(run, record)

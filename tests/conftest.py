@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from pipelines.cluster_head import local_head, stay_offline
+from pipelines.cluster.head import local_head, stay_offline
 
 # Set before any test module imports Ray or MLflow, and inherited by the commands that tests run.
 stay_offline()

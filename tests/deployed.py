@@ -1,8 +1,8 @@
 """Short training runs, as predictors."""
 
-from cpjdot.predictor import new_predictor
+from cpjdot.predictor.predictor import new_predictor
 from cpjdot.settings import Settings
-from cpjdot.training import new_feed, predict_logits, train
+from cpjdot.training.loop import new_feed, predict_logits, train
 
 
 def table_settings(**changes):

@@ -5,8 +5,8 @@ import zlib
 import numpy as np
 from PIL import Image
 
-from cpjdot.config import load_settings
 from cpjdot.data.load import load_task
+from cpjdot.settings.loading import load_settings
 
 
 def write(path, content):

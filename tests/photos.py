@@ -7,7 +7,7 @@ from PIL import Image
 from torch import nn
 
 from cpjdot.data.samples import Samples, Task
-from cpjdot.embedding import embed_samples
+from cpjdot.models.embedding import embed_samples
 from cpjdot.settings import Settings
 
 CLASSES = ("red", "green", "blue")

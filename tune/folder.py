@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from cpjdot.errors import InputError
-from cpjdot.identity import FREE_SETTINGS, WEIGHTS, lasting
+from cpjdot.files.storage import damaged, read_json, write_json
 from cpjdot.settings import Settings
-from cpjdot.storage import damaged, read_json, write_json
-from pipelines.folder_lock import locked
-from pipelines.space import Space
+from cpjdot.settings.identity import FREE_SETTINGS, WEIGHTS, lasting
+from pipelines.command.folder_lock import locked
+from tune.space import Space
 
 MANIFEST = "sweep.json"
 STUDY = "study.jsonl"

@@ -8,25 +8,19 @@ from typing import Any
 
 import pyarrow as pa
 
-from cpjdot.config import dump_settings
 from cpjdot.conformal.summary import METRICS
-from cpjdot.predictor_files import read_model, write_model
-from cpjdot.storage import write_parquet, write_text
+from cpjdot.files.storage import write_parquet, write_text
+from cpjdot.predictor.folder import read_model, write_model
+from cpjdot.settings.loading import dump_settings
 from pipelines.mlflow_model import save_mlflow_model
 from pipelines.report import page
 from pipelines.report.evaluation import evaluation_sections
-from pipelines.results import (
-    Results,
-    describe_protocol,
-    describe_range,
-    mean_and_std,
-    track_results,
-    write_results,
-)
-from pipelines.space import Space
+from pipelines.report.outputs import track_results, write_results
+from pipelines.results.summary import Results, describe_protocol, describe_range, mean_and_std
 from pipelines.tracking import Run
 from tune.progress import brief, describe_metrics, describe_point
 from tune.report import count_states, front_plot, search_sections
+from tune.space import Space
 from tune.trials import STATE_WORDS, Trial, front
 
 COMPARED = ("set_size", "coverage", "accuracy", "conflict_rate")

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pipelines.report import page
 from pipelines.report.plots import BLUE, GREY, ORANGE, RED, Plot, plot, shorten
-from pipelines.space import DIRECTIONS, Choices, Space
+from tune.space import DIRECTIONS, Choices, Space
 from tune.trials import STATE_WORDS, Trial, front
 
 

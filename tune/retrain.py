@@ -10,8 +10,8 @@ from ray.exceptions import RayError, RayTaskError
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from pipelines.cluster import Cluster
-from pipelines.runs import RunResult, write_run
+from pipelines.cluster.connection import Cluster
+from pipelines.runs.perform import RunResult, write_run
 from tune.schedule import IDLE_SECONDS, RETRIES
 from tune.trials import SweepError
 from tune.worker import run_final

@@ -22,8 +22,8 @@ from ray.tune.search import Searcher
 
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
-from cpjdot.storage import write_text
-from pipelines.cluster import Cluster
+from cpjdot.files.storage import write_text
+from pipelines.cluster.connection import Cluster
 from tune.progress import Progress
 from tune.study import Study
 from tune.trials import SweepError, Trial, fail_alike

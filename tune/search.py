@@ -19,12 +19,12 @@ from pathlib import Path
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from pipelines import cli
-from pipelines.cluster import add_ray_flags, lasting_folder, open_cluster
-from pipelines.space import load_space
+from pipelines.cluster.connection import add_ray_flags, lasting_folder, open_cluster
+from pipelines.command import cli
 from pipelines.tracking import Tracker
 from pipelines.tracking.store import without_credentials
 from tune.folder import MANIFEST, claim_folder
+from tune.space import load_space
 from tune.trials import SweepError
 
 logger = logging.getLogger("tune.search")

@@ -16,7 +16,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
-from pipelines.space import Point, Range, Space
+from tune.space import Point, Range, Space
 from tune.study_file import open_storage
 from tune.trials import State, Trial
 

@@ -10,7 +10,7 @@ from typing import Any
 from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
-from cpjdot.storage import damaged
+from cpjdot.files.storage import damaged
 
 
 def open_storage(path: Path) -> JournalStorage:

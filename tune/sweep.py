@@ -13,16 +13,16 @@ from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from cpjdot.settings.by_input import input_defaults
-from pipelines.cluster import Cluster
-from pipelines.prepare import check_data
-from pipelines.runs import check_evaluable, evaluate_runs
-from pipelines.space import Choices, Space
+from pipelines.cluster.connection import Cluster
+from pipelines.runs.perform import check_evaluable, evaluate_runs
+from pipelines.runs.prepare import check_data
 from pipelines.tracking import Tracker
 from tune.folder import STUDY, SweepFolder, moved_settings
 from tune.outputs import Outcome, track_outcome, write_outcome, write_trials
 from tune.progress import Progress
 from tune.retrain import fresh_runs, retrain
 from tune.schedule import Schedule
+from tune.space import Choices, Space
 from tune.study import Study
 from tune.trials import Trial, picked, winner
 

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 from cpjdot.errors import InputError
-from pipelines.space import DIRECTIONS
+from tune.space import DIRECTIONS
 
 State = Literal["WAITING", "RUNNING", "COMPLETE", "PRUNED", "FAIL"]
 STATE_WORDS = {

@@ -12,14 +12,14 @@ import ray
 import torch
 from ray import tune as ray_tune
 
-from cpjdot.checkpoint import Record
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
+from cpjdot.files.tensors import read_tensors
 from cpjdot.settings import Settings
-from cpjdot.tensor_files import read_tensors
-from cpjdot.training import report_steps, train
-from pipelines.cluster import assigned_device
-from pipelines.runs import RunResult, perform_run
+from cpjdot.training.checkpoint import Record
+from cpjdot.training.loop import report_steps, train
+from pipelines.cluster.connection import assigned_device
+from pipelines.runs.perform import RunResult, perform_run
 
 STORAGE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS}
 

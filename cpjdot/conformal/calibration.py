@@ -9,8 +9,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cpjdot.data.names import listing
 from cpjdot.errors import InputError
+from cpjdot.names import listing
 from cpjdot.settings.evaluation import Calibration
 
 

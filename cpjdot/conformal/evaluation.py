@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cpjdot.conformal.calibration import Strata, class_strata, rows_needed, split_thresholds
+from cpjdot.conformal.predictions import Predictions
 from cpjdot.conformal.scores import check_conflicts, score_matrix
 from cpjdot.conformal.splits import draw_splits, group_codes, set_aside
 from cpjdot.conformal.tally import Tally, tally_sets
 from cpjdot.conformal.temperature import fit_temperature
-from cpjdot.data.predictions import Predictions
 from cpjdot.errors import InputError
 from cpjdot.seeds import derive_seed
 from cpjdot.settings.evaluation import EvalSettings

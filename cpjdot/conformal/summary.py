@@ -10,7 +10,7 @@ from cpjdot.conformal import coverage_law
 from cpjdot.conformal.calibration import rows_needed, shortage_notice
 from cpjdot.conformal.evaluation import Evaluation
 from cpjdot.conformal.temperature import BOUNDS
-from cpjdot.data.names import listing
+from cpjdot.names import listing
 
 METRICS = {
     "set_size": "Set size",

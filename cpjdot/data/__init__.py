@@ -1,1 +1,1 @@
-"""Reading, checking and splitting samples, and feeding them to training."""
+"""From files to a task: reading samples, matching classes, checking and splitting."""

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from cpjdot.data.diagnoses import CLASS_GROUPS
 from cpjdot.data.domain import Domain, Domains, texts
-from cpjdot.data.names import counted, listing, name_key, natural_order, tally
 from cpjdot.errors import InputError
+from cpjdot.names import counted, listing, name_key, natural_order, tally
 from cpjdot.settings.data import DataSettings
 
 # Ways to write a missing label. Each could also be a class, so the source decides.

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.data.names import name_key
 from cpjdot.data.provenance import Provenance
+from cpjdot.names import name_key
 
 Texts = NDArray[np.object_]
 

@@ -3,16 +3,16 @@
 import os
 from pathlib import Path
 
-from cpjdot.data.digits import read_digits, read_mnist
+from cpjdot.data.datasets.digits import read_digits, read_mnist
+from cpjdot.data.datasets.skin import read_skin_folder, read_skin_table
 from cpjdot.data.domain import Domain, blanks, texts
-from cpjdot.data.folders import is_image, list_files, read_folder, relative_ids
-from cpjdot.data.npz import read_npz
-from cpjdot.data.sample_tables import read_sample_table
-from cpjdot.data.skin import read_skin_folder, read_skin_table
-from cpjdot.data.ssda_lists import is_list, read_list
-from cpjdot.data.tables import read_table
+from cpjdot.data.readers.folders import is_image, list_files, read_folder, relative_ids
+from cpjdot.data.readers.npz import read_npz
+from cpjdot.data.readers.sample_tables import read_sample_table
+from cpjdot.data.readers.ssda_lists import is_list, read_list
+from cpjdot.data.readers.tables import read_table
 from cpjdot.errors import InputError
-from cpjdot.paths import locate
+from cpjdot.files.paths import locate
 from cpjdot.settings.data import BUILT_IN, DataSettings
 
 

@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from cpjdot.data.domain import Domain, Domains
 from cpjdot.data.images import UnreadableImageError, open_image
-from cpjdot.data.names import counted, listing
 from cpjdot.errors import InputError
+from cpjdot.names import counted, listing
 
 DIGEST_BYTES = 16
 THREADS = min(8, os.cpu_count() or 1)

@@ -12,13 +12,13 @@ from cpjdot.data.classes import class_structure, match_classes
 from cpjdot.data.domain import Domain, Domains, blanks, concatenate, is_given, texts
 from cpjdot.data.inputs import locate_input, read_samples
 from cpjdot.data.integrity import copy_notices, map_files, verify_domains
-from cpjdot.data.names import counted, listing, name_key
 from cpjdot.data.provenance import differences
+from cpjdot.data.readers.ssda_lists import read_standard_target, standard_lists
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.splits import split_target
-from cpjdot.data.ssda_lists import read_standard_target, standard_lists
 from cpjdot.errors import InputError
-from cpjdot.paths import locate
+from cpjdot.files.paths import locate
+from cpjdot.names import counted, listing, name_key
 from cpjdot.settings import Settings
 from cpjdot.settings.data import DataSettings
 

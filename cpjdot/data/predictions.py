@@ -2,46 +2,23 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from cpjdot.conformal.predictions import Predictions
 from cpjdot.data.classes import match_names
-from cpjdot.data.names import counted, listing, name_key
-from cpjdot.data.tables import Table, read_table
+from cpjdot.data.readers.tables import Table, read_table
 from cpjdot.errors import InputError
-from cpjdot.storage import check_version, damaged, write_parquet
+from cpjdot.files.storage import check_version, damaged, write_parquet
+from cpjdot.names import counted, listing, name_key
 
 CLASS_COLUMN = re.compile(r"(p|logit)(?:\s*_|\s)\s*(.+)", re.IGNORECASE | re.DOTALL)
 # Wide enough for probabilities that were rounded for a spreadsheet.
 SUM_TOLERANCE = 0.02
-
-
-@dataclass(frozen=True)
-class Predictions:
-    """`outputs` [rows, classes] are logits, or else probabilities. `labels` index `classes`."""
-
-    classes: tuple[str, ...]
-    outputs: NDArray[np.floating]
-    labels: NDArray[np.int64]
-    are_logits: bool = True
-    ids: NDArray[np.object_] | None = None
-    groups: NDArray[np.object_] | None = None
-    notices: tuple[str, ...] = ()
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def take(self, rows: NDArray[np.integer] | NDArray[np.bool_] | slice) -> Self:
-        arrays: dict[str, Any] = {
-            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
-        return replace(self, **arrays)
 
 
 def read_predictions(path: str | Path, encoding: str | None = None) -> Predictions:

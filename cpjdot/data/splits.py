@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from typing import Final
 
 from cpjdot.data.domain import Domain, blanks, split_name
-from cpjdot.data.names import counted, listing, natural_order
 from cpjdot.errors import InputError
+from cpjdot.names import counted, listing, natural_order
 from cpjdot.seeds import derive_seed
 from cpjdot.settings.data import DataSettings
 

@@ -1,19 +1,19 @@
 """The training methods, by `method.name`."""
 
 from cpjdot.methods.base import Method
-from cpjdot.methods.cdac import Cdac
-from cpjdot.methods.conftr import Conftr
+from cpjdot.methods.baselines.cdac import Cdac
+from cpjdot.methods.baselines.conftr import Conftr
+from cpjdot.methods.baselines.decota import Decota
+from cpjdot.methods.baselines.deepjdot import Deepjdot
+from cpjdot.methods.baselines.eftl import Eftl
+from cpjdot.methods.baselines.idmne import Idmne
+from cpjdot.methods.baselines.jumbot import Jumbot
+from cpjdot.methods.baselines.mme import Mme
+from cpjdot.methods.baselines.proml import Proml
+from cpjdot.methods.baselines.source import SourceOnly
+from cpjdot.methods.baselines.st import SourceAndTarget
 from cpjdot.methods.cpjdot import Cpjdot
 from cpjdot.methods.cpjdot_plus import CpjdotPlus
-from cpjdot.methods.decota import Decota
-from cpjdot.methods.deepjdot import Deepjdot
-from cpjdot.methods.eftl import Eftl
-from cpjdot.methods.idmne import Idmne
-from cpjdot.methods.jumbot import Jumbot
-from cpjdot.methods.mme import Mme
-from cpjdot.methods.proml import Proml
-from cpjdot.methods.source import SourceOnly
-from cpjdot.methods.st import SourceAndTarget
 
 METHODS: dict[str, type[Method]] = {
     "source": SourceOnly,

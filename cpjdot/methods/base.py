@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor, nn
 
-from cpjdot.data.feed import Batch, Draw, Feed
 from cpjdot.data.samples import Task
+from cpjdot.feeds.feed import Batch, Draw, Feed
 from cpjdot.models.classifier import Classifier, Model
 from cpjdot.models.factory import new_classifier
 from cpjdot.settings import Settings

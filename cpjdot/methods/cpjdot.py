@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from cpjdot.conformal.smooth import smooth_membership, smooth_threshold
-from cpjdot.data.feed import Batch, Draw, Feed
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
+from cpjdot.feeds.feed import Batch, Draw, Feed
 from cpjdot.methods.base import Method, Update
 from cpjdot.methods.conformal_risk import conflict_cost, mean_set_size, miss_cost, training_scores
 from cpjdot.settings import Settings

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from cpjdot.conformal.smooth import weighted_threshold
-from cpjdot.data.feed import Batch, Draw, Feed
 from cpjdot.data.samples import Task
+from cpjdot.feeds.feed import Batch, Draw, Feed
 from cpjdot.methods.base import Update
 from cpjdot.methods.conformal_risk import training_scores
 from cpjdot.methods.cpjdot import Cpjdot, Outputs

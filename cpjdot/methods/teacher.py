@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cpjdot.data.feed import Feed
+from cpjdot.feeds.feed import Feed
 from cpjdot.methods.diffusion import Graph, diffuse, neighbor_agreement, neighbor_graphs
 from cpjdot.methods.label_shift import balance, estimate_prior, imbalance, shot_prior
 from cpjdot.models.classifier import Classifier

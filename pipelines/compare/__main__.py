@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cpjdot.errors import InputError
-from pipelines import cli
-from pipelines.cluster import add_ray_flags, lasting_folder, open_cluster
+from pipelines.cluster.connection import add_ray_flags, lasting_folder, open_cluster
+from pipelines.command import cli
 from pipelines.compare.folder import ComparisonFolder, claim_folder
 from pipelines.compare.grid import read_grid
 from pipelines.compare.jobs import outline
@@ -21,7 +21,7 @@ from pipelines.tracking import Tracker
 
 if TYPE_CHECKING:
     from cpjdot.data.samples import Task
-    from pipelines.prepare import CheckedData
+    from pipelines.runs.prepare import CheckedData
 
 logger = logging.getLogger("pipelines.compare")
 
@@ -136,8 +136,8 @@ def _compare(
 
 def _check(plan: Plan) -> dict[str, "CheckedData"]:
     """Read and check every task before any is embedded, and split it once for each seed."""
-    from pipelines.prepare import check_data
-    from pipelines.runs import check_evaluable
+    from pipelines.runs.perform import check_evaluable
+    from pipelines.runs.prepare import check_data
 
     data = {}
     for label, settings in plan.tasks.items():

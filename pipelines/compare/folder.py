@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from cpjdot.errors import InputError
-from cpjdot.identity import lasting
-from cpjdot.storage import read_json, write_json
+from cpjdot.files.storage import read_json, write_json
+from cpjdot.settings.identity import lasting
+from pipelines.command.folder_lock import locked
 from pipelines.compare.jobs import Job, Record
 from pipelines.compare.plan import Plan
-from pipelines.folder_lock import locked
 
 MANIFEST = "comparison.json"
 RECORD = "record.json"

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, ValidationError
 
-from cpjdot.config import SHIPPED, find_config, read_yaml
 from cpjdot.errors import InputError
+from cpjdot.settings.loading import SHIPPED, find_config, read_yaml
 from cpjdot.settings.section import Count, Section
 
 Label = Annotated[str, Field(pattern=r"^[^,\n]+$")]

@@ -6,7 +6,7 @@ from typing import Any
 
 from cpjdot.settings import Settings
 from pipelines.compare.plan import SEARCH_SEED, Entry, Plan
-from pipelines.space import Point, Space
+from tune.space import Point, Space
 
 OBJECTIVE = "validation/set_size"
 RANDOM_TRIALS = 3

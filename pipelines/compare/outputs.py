@@ -3,7 +3,7 @@
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from cpjdot.storage import write_json, write_text
+from cpjdot.files.storage import write_json, write_text
 from pipelines.compare.folder import ComparisonFolder
 from pipelines.compare.formats import latex, markdown
 from pipelines.compare.jobs import OBJECTIVE, Job, Record, reported_jobs
@@ -13,7 +13,7 @@ from pipelines.compare.results import ACCURACY, TRAIN_SECONDS, Measure, Result, 
 from pipelines.compare.tables import Table, build_tables, describe
 from pipelines.compare.worker import measure
 from pipelines.report.csv_file import write_csv
-from pipelines.stored_runs import read_runs
+from pipelines.results.stored import read_runs
 
 FILES = ("tables.md", "tables.tex", "tables.csv", "runs.csv", "report.html", "summary.json")
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
 
-from cpjdot.config import INPUTS, KEYWORDS, PATHS, find_config, load_settings
 from cpjdot.errors import InputError
-from cpjdot.paths import locate
+from cpjdot.files.paths import locate
 from cpjdot.settings import Settings, flatten
+from cpjdot.settings.loading import INPUTS, KEYWORDS, PATHS, find_config, load_settings
 from cpjdot.settings.methods import MethodSettings
 from pipelines.compare.grid import Grid
-from pipelines.space import EMBEDDING_SETTINGS, Space, load_space
+from tune.space import EMBEDDING_SETTINGS, Space, load_space
 
 # In the order of the tables: CP-JDOT after its baselines.
 METHOD_NAMES = sorted(

@@ -9,12 +9,12 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from cpjdot.data.samples import Task
-from pipelines.cluster import Cluster
+from pipelines.cluster.connection import Cluster
 from pipelines.compare.folder import ComparisonFolder
 from pipelines.compare.jobs import OBJECTIVE, Job, Record, due_jobs, outline
 from pipelines.compare.plan import Plan
 from pipelines.compare.worker import run_job
-from pipelines.stored_runs import store_run
+from pipelines.results.stored import store_run
 
 logger = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ import torch
 from cpjdot.conformal.evaluation import evaluate
 from cpjdot.data.samples import Task
 from cpjdot.training import train
-from pipelines.cluster import assigned_device
+from pipelines.cluster.connection import assigned_device
 from pipelines.compare.jobs import Job, Record
 from pipelines.compare.plan import reported_scores
-from pipelines.runs import perform_run, stored_run
-from pipelines.stored_runs import StoredRun
+from pipelines.results.stored import StoredRun
+from pipelines.runs.perform import perform_run, stored_run
 
 
 def run_job(

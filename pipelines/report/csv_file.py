@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from cpjdot.storage import write_text
+from cpjdot.files.storage import write_text
 
 
 def write_csv(path: Path, headers: Sequence[str], rows: Iterable[Iterable[object]]) -> None:

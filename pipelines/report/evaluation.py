@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cpjdot.config import dump_settings
 from cpjdot.conformal.summary import METRICS, format_metric
-from cpjdot.data.names import counted, listing
+from cpjdot.names import counted, listing
+from cpjdot.settings.loading import dump_settings
 from pipelines.report import evaluation_plots as plots
 from pipelines.report.page import (
     Block,
@@ -21,7 +21,13 @@ from pipelines.report.page import (
     write_page,
 )
 from pipelines.report.plots import Plot
-from pipelines.results import Results, describe_protocol, describe_range, levels, mean_and_std
+from pipelines.results.summary import (
+    Results,
+    describe_protocol,
+    describe_range,
+    levels,
+    mean_and_std,
+)
 
 PARTS = {
     "source": ("Source", "training"),

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from cpjdot.conformal.coverage_law import CONFIDENCE
 from cpjdot.conformal.summary import measured_law, percent_range
 from pipelines.report.plots import BLUE, FULL_WIDTH, GREY, HALF_WIDTH, ORANGE, Plot, plot, shorten
-from pipelines.results import Results
+from pipelines.results.summary import Results
 
 HISTOGRAM_BINS = 20
 CLASSES_SHOWN = 70

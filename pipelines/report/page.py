@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from cpjdot.storage import write_text
+from cpjdot.files.storage import write_text
 
 
 class Block(Protocol):

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogFormatter, LogFormatterSciNotation
 
-from cpjdot.storage import write_text
+from cpjdot.files.storage import write_text
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f6fb2", "#d98514", "#2e9470", "#c4432f", "#7b8794"
 HALF_WIDTH, FULL_WIDTH = 5.0, 10.3

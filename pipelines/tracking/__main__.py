@@ -6,7 +6,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from cpjdot.errors import InputError
-from pipelines.cli import run_command
+from pipelines.command.cli import run_command
 from pipelines.tracking import Tracker
 from pipelines.tracking.journal import Journal
 
@@ -26,7 +26,7 @@ def main() -> int:
             f"{args.folder} has no tracking/journal.jsonl. Give the --out folder of a job."
         )
     try:
-        with FileLock(journal.folder / "courier.lock", timeout=10):
+        with FileLock(journal.folder / "sender.lock", timeout=10):
             pass
     except Timeout:
         raise InputError(

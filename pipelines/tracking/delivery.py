@@ -1,4 +1,4 @@
-"""Bringing an MLflow store up to date with a journal. Only the courier imports this.
+"""Bringing an MLflow store up to date with a journal. Only the sender imports this.
 
 The store alone records what it has received, in two tags on each run, and every call can be
 repeated without effect. Delivery may therefore be cut off anywhere, or aimed at a new store.
@@ -23,7 +23,7 @@ from mlflow.entities import (
 )
 from mlflow.exceptions import MlflowException
 
-from pipelines.cli import RUNS
+from pipelines.command.cli import RUNS
 from pipelines.tracking.journal import Event, Journal
 from pipelines.tracking.run import MODEL, valid_name
 from pipelines.tracking.store import SQLITE, Store

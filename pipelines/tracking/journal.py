@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cpjdot.storage import FORMAT_VERSION, check_version
+from cpjdot.files.storage import FORMAT_VERSION, check_version
 
 Event = dict[str, Any]
 

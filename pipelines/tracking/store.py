@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from cpjdot.errors import InputError
-from pipelines.cli import RUNS
+from pipelines.command.cli import RUNS
 
 SQLITE = "sqlite:///"
 SERVERS = ("http", "https")

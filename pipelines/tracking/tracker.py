@@ -1,4 +1,4 @@
-"""The job's side of tracking: it writes the journal, and starts and awaits the courier."""
+"""The job's side of tracking: it writes the journal, and starts and awaits the sender."""
 
 import json
 import logging
@@ -19,11 +19,11 @@ from pipelines.tracking.store import find_store
 
 logger = logging.getLogger(__name__)
 
-# Seconds without progress after which a finished job stops waiting for the courier.
+# Seconds without progress after which a finished job stops waiting for the sender.
 PATIENCE = 180
 PATIENCE_WITH_A_FAILING_STORE = 10
 
-COURIER_ENVIRONMENT = {
+SENDER_ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
     # MLflow's own retries take minutes, and could create a run twice.
@@ -53,8 +53,8 @@ class Tracker:
         self._journal = Journal(self.folder)
         self._journal.kill_open_runs()
         import_path = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]
-        self._courier = subprocess.Popen(
-            [sys.executable, "-P", "-m", "pipelines.tracking.courier", str(self.folder)],
+        self._sender = subprocess.Popen(
+            [sys.executable, "-P", "-m", "pipelines.tracking.sender", str(self.folder)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,  # MLflow's warnings may quote the URI
@@ -62,14 +62,14 @@ class Tracker:
             env={
                 "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
                 **os.environ,
-                **COURIER_ENVIRONMENT,
+                **SENDER_ENVIRONMENT,
                 "MLFLOW_TRACKING_URI": self.store.uri,  # arguments are visible to other users
                 "PYTHONPATH": os.pathsep.join(filter(None, import_path)),
             },
             start_new_session=True,  # so that it outlives Ctrl+C, and reports it
         )
         self._listener = threading.Thread(
-            target=self._listen, args=[self._courier.stdout], daemon=True
+            target=self._listen, args=[self._sender.stdout], daemon=True
         )
         self._listener.start()
         return self
@@ -82,7 +82,7 @@ class Tracker:
             for key in self._journal.open_runs():
                 self._journal.append(key, status="KILLED" if self._parent(key) else outcome)
         finally:
-            self._await_courier()
+            self._await_sender()
 
     def run(
         self,
@@ -138,12 +138,12 @@ class Tracker:
                 if not message.get("problem"):
                     self._progress_at = time.monotonic()
 
-    def _await_courier(self) -> None:
-        assert self._courier.stdin is not None
-        with suppress(BrokenPipeError), self._courier.stdin:
-            self._courier.stdin.write(b"done\n")
+    def _await_sender(self) -> None:
+        assert self._sender.stdin is not None
+        with suppress(BrokenPipeError), self._sender.stdin:
+            self._sender.stdin.write(b"done\n")
         if not self._journal.events:
-            self._courier.kill()
+            self._sender.kill()
         self._progress_at = time.monotonic()
         self._listener.join(3)
         if self._listener.is_alive():
@@ -151,9 +151,9 @@ class Tracker:
         while self._listener.is_alive():
             patience = PATIENCE_WITH_A_FAILING_STORE if self._problem else PATIENCE
             if time.monotonic() - self._progress_at > patience:
-                self._courier.kill()
+                self._sender.kill()
             self._listener.join(0.1)
-        self.delivered = self._courier.wait() == 0 or not self._journal.events
+        self.delivered = self._sender.wait() == 0 or not self._journal.events
         if not self.delivered:
             command = ["python", "-m", "pipelines.tracking", str(self.folder)]
             logger.warning(

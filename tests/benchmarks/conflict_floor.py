@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from scipy.special import logsumexp
 
-from pipelines.stored_runs import read_runs
+from pipelines.results.stored import read_runs
 
 
 def conflict_floor(log_odds, in_first_group, alpha):

@@ -15,10 +15,10 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from cpjdot.config import load_settings
 from cpjdot.data.load import load_task
+from cpjdot.settings.loading import load_settings
 from cpjdot.training import train
-from pipelines.cli import positive_int
+from pipelines.command.cli import positive_int
 from tests.tune.harness import (
     PATIENCE,
     assert_records_agree,

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from cpjdot.config import load_settings
 from cpjdot.data.load import load_task
+from cpjdot.settings.loading import load_settings
 
 METHODS = ("cpjdot", "cpjdot-plus")
 CHECKOUT = Path(__file__).parents[2]

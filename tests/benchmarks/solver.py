@@ -12,7 +12,7 @@ import numpy as np
 import ot
 import torch
 
-from cpjdot.training import prepare, run_steps
+from cpjdot.training.loop import prepare, run_steps
 from cpjdot.transport import sinkhorn
 from cpjdot.transport.problem import Weights
 from tests.benchmarks.measure import METHODS, faster, race, task_of

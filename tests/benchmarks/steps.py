@@ -14,8 +14,8 @@ import torchvision
 from PIL import Image
 from torch.nn import functional as F
 
-from cpjdot.data.feed import Draw
-from cpjdot.training import prepare, run_steps
+from cpjdot.feeds.feed import Draw
+from cpjdot.training.loop import prepare, run_steps
 from cpjdot.transport import pot
 from cpjdot.transport.problem import Coupling
 from tests.benchmarks.measure import METHODS, faster, overhead, race, task_of

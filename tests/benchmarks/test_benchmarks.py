@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cpjdot.config import load_settings
 from cpjdot.data.load import load_task
+from cpjdot.settings.loading import load_settings
 from tests.benchmarks import growth, measure
 from tests.benchmarks.conflict_floor import conflict_floor
 from tests.benchmarks.measure import Bench, faster, overhead, race, run_module

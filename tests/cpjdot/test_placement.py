@@ -13,9 +13,9 @@ from PIL import Image
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from cpjdot.optimizer import Optimizer
 from cpjdot.settings import Settings
-from cpjdot.training import prepare, run_steps, train
+from cpjdot.training.loop import prepare, run_steps, train
+from cpjdot.training.optimizer import Optimizer
 from cpjdot.transport.sinkhorn import solve
 from tests.synthetic import blob_task
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cpjdot.config import load_settings
-from cpjdot.embedding import embed_samples
 from cpjdot.errors import InputError
+from cpjdot.models.embedding import embed_samples
+from cpjdot.settings.loading import load_settings
 from pipelines.check import main
-from pipelines.prepare import check_data
+from pipelines.runs.prepare import check_data
 from tests.generated import write, write_class_folders, write_features
 
 

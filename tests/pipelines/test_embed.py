@@ -11,9 +11,9 @@ import pytest
 import torch
 
 from cpjdot.data.inputs import read_samples
-from cpjdot.embedding import embed_samples
 from cpjdot.errors import InputError
-from cpjdot.predictor_inputs import as_samples
+from cpjdot.models.embedding import embed_samples
+from cpjdot.predictor.inputs import as_samples
 from pipelines import embed
 from tests.generated import task_of
 from tests.photos import TINY, photo_settings, tiny, write_photos

@@ -1,8 +1,8 @@
 import pytest
 
 from cpjdot.errors import InputError
-from pipelines.cli import output_folder
-from pipelines.folder_lock import locked
+from pipelines.command.cli import output_folder
+from pipelines.command.folder_lock import locked
 
 
 def test_commands_that_start_together_get_their_own_folders():

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cpjdot.config import load_settings
 from cpjdot.data.load import load_task
 from cpjdot.errors import InputError
-from cpjdot.storage import read_json
-from cpjdot.tensor_files import read_tensors
+from cpjdot.files.storage import read_json
+from cpjdot.files.tensors import read_tensors
+from cpjdot.settings.loading import load_settings
 from pipelines import evaluate, train
-from pipelines.folder_lock import LOCK, locked
-from pipelines.runs import perform_run
+from pipelines.command.folder_lock import LOCK, locked
+from pipelines.runs.perform import perform_run
 from tests.pipelines.tracking.stored import client_of, curve, runs_in
 from tests.synthetic import blob_task
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from cpjdot.errors import InputError
-from pipelines.cluster import PACKAGES
+from pipelines.cluster.connection import PACKAGES
 from tests.tune.harness import (
     CHECKOUT,
     PATIENCE,

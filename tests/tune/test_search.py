@@ -12,11 +12,11 @@ import pandas as pd
 import pytest
 import torch
 
-from cpjdot.config import load_settings
 from cpjdot.data.load import load_task
 from cpjdot.errors import InputError
-from cpjdot.tensor_files import read_tensors
-from pipelines.runs import perform_run
+from cpjdot.files.tensors import read_tensors
+from cpjdot.settings.loading import load_settings
+from pipelines.runs.perform import perform_run
 from tests.pipelines.tracking.stored import curve, runs_in, statuses
 from tests.tune.harness import (
     CHECKOUT,

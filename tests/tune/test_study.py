@@ -7,8 +7,8 @@ import pytest
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from pipelines.space import Choices, Range, Space
 from tests.tune.harness import course
+from tune.space import Choices, Range, Space
 from tune.study import Study
 
 SETTINGS = Settings().override({"train.learning_rate": 0.01, "train.reports": 6})

@@ -5,11 +5,11 @@ from unittest.mock import MagicMock
 import pytest
 
 from cpjdot.errors import InputError
-from pipelines import prepare
-from pipelines.space import Range, Space
+from pipelines.runs import prepare
 from tests.photos import photo_settings, write_photos
 from tune import sweep
 from tune.folder import claim_folder
+from tune.space import Range, Space
 from tune.trials import SweepError, Trial
 
 SPACE = Space("space", {"train.learning_rate": Range(0.001, 0.1)})

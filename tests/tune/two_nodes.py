@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
-from pipelines.cluster_head import ATTEMPTS, private_environment, private_folder
+from pipelines.cluster.head import ATTEMPTS, private_environment, private_folder
 
 
 @contextmanager

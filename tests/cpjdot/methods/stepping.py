@@ -3,7 +3,7 @@
 import torch
 
 from cpjdot.settings import Settings
-from cpjdot.training import prepare
+from cpjdot.training.loop import prepare
 from tests.synthetic import blob_task
 
 

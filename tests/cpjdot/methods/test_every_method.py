@@ -16,9 +16,9 @@ from cpjdot.models.backbones import build_backbone
 from cpjdot.models.classifier import Classifier, Model
 from cpjdot.settings.by_input import input_defaults
 from cpjdot.training import train
-from pipelines.space import load_space
 from tests.cpjdot.methods.stepping import small_settings
 from tests.synthetic import blob_task
+from tune.space import load_space
 
 pytestmark = pytest.mark.parametrize("name", METHODS)
 

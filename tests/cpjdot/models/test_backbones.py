@@ -7,7 +7,7 @@ from torchvision import models
 from cpjdot.errors import InputError
 from cpjdot.models.backbones import build_backbone, check_backbone, frozen_backbone
 from cpjdot.settings.model import ModelSettings
-from cpjdot.training import new_feed, predict_logits, prepare, run_steps, train
+from cpjdot.training.loop import new_feed, predict_logits, prepare, run_steps, train
 from tests.photos import TINY, photo_settings, photo_task, tiny
 
 CPU = torch.device("cpu")

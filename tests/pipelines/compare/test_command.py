@@ -11,7 +11,7 @@ import pytest
 
 from cpjdot.errors import InputError
 from pipelines.compare.__main__ import main
-from pipelines.runs import evaluate_runs
+from pipelines.runs.perform import evaluate_runs
 from tests.pipelines.tracking.stored import runs_in
 from tests.synthetic import blob_task
 

@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 import pytest
 
 from cpjdot.data.predictions import write_predictions
+from pipelines.report.outputs import write_results
 from pipelines.report.plots import plot, shorten
-from pipelines.results import write_results
-from pipelines.runs import evaluate_runs
+from pipelines.runs.perform import evaluate_runs
 from tests.cpjdot.conformal.simulated import simulated
 
 NAMES = ("<script>x()</script>", "$x$", r"$\bad{$", "=1+1", "皮肤", 'a "b" & c')

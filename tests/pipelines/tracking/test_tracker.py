@@ -1,4 +1,4 @@
-"""Trackers with their real couriers, real kills and a real MLflow server."""
+"""Trackers with their real senders, real kills and a real MLflow server."""
 
 import logging
 import os
@@ -76,13 +76,13 @@ with Tracker(sys.argv[1], pathlib.Path(sys.argv[2])) as tracker:
     tracker.run("0", name="done", parent=sweep).finish()
     tracker.run("1", name="resumed", parent=sweep).log_metrics({"loss": 2.0}, step=1)
     tracker.run("2", name="abandoned", parent=sweep)
-    if sys.argv[3] == "with its courier":
-        tracker._courier.kill()
+    if sys.argv[3] == "with its sender":
+        tracker._sender.kill()
     os.kill(os.getpid(), signal.SIGKILL)
 """
 
 
-@pytest.mark.parametrize("killed", ["alone", "with its courier"])
+@pytest.mark.parametrize("killed", ["alone", "with its sender"])
 def test_nothing_stays_running_or_is_repeated_after_a_kill(store, tmp_path, killed):
     job = subprocess.run([sys.executable, "-c", KILLED_JOB, store.uri, tmp_path, killed])
     assert job.returncode == -signal.SIGKILL

@@ -1,0 +1,1 @@
+"""Known data sets, read as they are distributed."""

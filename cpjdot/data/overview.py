@@ -1,0 +1,98 @@
+"""A task's counts by class and part, and whether its labels suffice for the chosen α."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjdot.conformal.calibration import Strata, class_strata, rows_needed, shortage_notice
+from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range
+from cpjdot.data.samples import UNLABELED, Part, Samples, Task
+from cpjdot.data.splits import PARTS
+from cpjdot.names import counted
+from cpjdot.settings.evaluation import EvalSettings
+
+ALL_PARTS: tuple[Part, ...] = ("source", *PARTS)
+
+
+def class_counts(task: Task) -> dict[Part, dict[str, int]]:
+    """The number of labels of each class in each part."""
+    counts = {}
+    for part in ALL_PARTS:
+        labels = task.part(part).labels
+        by_class = np.bincount(labels[labels != UNLABELED], minlength=len(task.classes))
+        counts[part] = dict(zip(task.classes, by_class.tolist(), strict=True))
+    return counts
+
+
+def describe(task: Task, settings: EvalSettings) -> str:
+    """The counts, the calibration that they allow and the task's notices, for a terminal."""
+    features = task.source.features
+    kind = "images" if features is None else counted(features.shape[1], "feature")
+    lines = [f"{len(task.classes)} classes, {kind}", "", *_count_table(task), ""]
+    lines += [
+        f"Class group {name}: {', '.join(group)}" for name, group in task.class_groups.items()
+    ]
+    lines += _coverage_outlook(task, settings)
+    lines += [f"Notice: {notice}" for notice in (*task.notices, *shortages(task, settings))]
+    return "\n".join(lines)
+
+
+def shortages(task: Task, settings: EvalSettings) -> list[str]:
+    """A notice for each way in which there are too few labels for some α."""
+    strata = class_strata(settings.calibration, task.classes, task.class_groups)
+    expected = _rows_by_stratum(task.heldout, strata, settings)
+    notices = [shortage_notice(expected, strata, alpha) for alpha in settings.alphas]
+    if len(task.validation) < (needed := rows_needed(settings.alpha)):
+        notices.append(
+            f"α = {settings.alpha:g} needs at least {needed} validation rows, and there are "
+            f"{len(task.validation)}. A search cannot tell trials apart by set size. Add labelled "
+            "rows, or raise data.validation_fraction or α."
+        )
+    return [notice for notice in notices if notice is not None]
+
+
+def _count_table(task: Task) -> list[str]:
+    counts = class_counts(task)
+    parts = [task.part(part) for part in ALL_PARTS]
+    rows = [["class", *ALL_PARTS]]
+    for name in task.classes:
+        cells = ["" if part == "unlabeled" else f"{counts[part][name]:,}" for part in ALL_PARTS]
+        rows.append([name if name.isprintable() else repr(name), *cells])
+    rows.append(["all samples", *(f"{len(samples):,}" for samples in parts)])
+    if any(samples.groups is not None for samples in parts):
+        rows.append(["all groups", *(f"{_group_count(samples):,}" for samples in parts)])
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
+
+
+def _coverage_outlook(task: Task, settings: EvalSettings) -> list[str]:
+    rows = _calibration_rows(task.heldout, settings)
+    independent = _group_count(task.heldout) // 2
+    strata = class_strata(settings.calibration, task.classes, task.class_groups)
+    fewest = int(_rows_by_stratum(task.heldout, strata, settings).min())
+    lines = []
+    for alpha in settings.alphas:
+        if settings.calibration == "marginal" and independent >= rows_needed(alpha):
+            low, high = coverage_range(independent, alpha)
+            lines.append(
+                f"The labels suffice for α = {alpha:g}: each evaluation calibrates on {rows:,} "
+                f"rows, and {CONFIDENCE:.0%} of such calibrations cover {low:.1%} to {high:.1%}."
+            )
+        elif settings.calibration != "marginal" and fewest >= rows_needed(alpha):
+            lines.append(
+                f"The labels suffice for α = {alpha:g} on an average split: each "
+                f"{settings.calibration.replace('_', ' ')} calibrates on at least {fewest:,} rows, "
+                f"and needs {rows_needed(alpha):,}."
+            )
+    return lines
+
+
+def _rows_by_stratum(heldout: Samples, strata: Strata, settings: EvalSettings) -> NDArray[np.int64]:
+    return strata.count(heldout.labels) * _calibration_rows(heldout, settings) // len(heldout)
+
+
+def _calibration_rows(heldout: Samples, settings: EvalSettings) -> int:
+    return (_group_count(heldout) if settings.per_group == "one" else len(heldout)) // 2
+
+
+def _group_count(samples: Samples) -> int:
+    return len(samples) if samples.groups is None else len(set(samples.groups))

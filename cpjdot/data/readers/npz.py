@@ -1,0 +1,110 @@
+"""NumPy archives with the arrays `features`, `labels`, `classes`, `ids`, `groups` and `splits`."""
+
+import zipfile
+import zlib
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjdot.data.domain import Domain, Texts, blanks, texts
+from cpjdot.errors import InputError
+from cpjdot.files.storage import damaged
+from cpjdot.names import listing
+
+KEYS = {
+    "features": ("features", "x"),
+    "labels": ("labels", "label", "y"),
+    "classes": ("classes", "class_names"),
+    "ids": ("ids", "id"),
+    "groups": ("groups", "group"),
+    "splits": ("splits", "split"),
+}
+
+
+def read_npz(path: Path) -> Domain:
+    arrays = _arrays(path)
+    features = _features(path, arrays.pop("features"))
+    classes = arrays.pop("classes", None)
+    columns = {}
+    for key, array in arrays.items():
+        if array.shape not in ((len(features),), (len(features), 1)):
+            raise InputError(
+                f"{path}: {key} has the shape {array.shape}. Give one value for each of the "
+                f"{len(features)} rows of features."
+            )
+        columns[key] = _texts(array)
+    labels = columns.get("labels", blanks(len(features)))
+    if "labels" in arrays and arrays["labels"].dtype.kind in "iuf":
+        labels = _numbered_classes(path, labels, classes)
+    ids = columns.get("ids", texts(map(str, range(len(features)))))
+    if len(set(ids) - {None}) < len(ids):
+        raise InputError(f"{path} has blank or repeated ids. Give each row its own, or none.")
+    groups, splits = columns.get("groups"), columns.get("splits")
+    return Domain(str(path), ids, labels, groups, splits, features=features)
+
+
+def _arrays(path: Path) -> dict[str, NDArray]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            stored = {name.lower(): name for name in archive.files}
+            arrays = {
+                key: archive[stored[name]]
+                for key, names in KEYS.items()
+                for name in reversed(names)
+                if name in stored
+            }
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
+        if "allow_pickle" in str(error):
+            raise InputError(
+                f"{path} holds Python objects, and loading those could run code. Save text "
+                "arrays with .astype(str)."
+            ) from None
+        raise damaged(path, str(error)) from None
+    if "features" not in arrays:
+        raise InputError(
+            f"{path} has no array named features or X, only {listing(stored.values())}. "
+            "Save it as np.savez(path, features=..., labels=...)."
+        )
+    return arrays
+
+
+def _features(path: Path, array: NDArray) -> NDArray[np.float32]:
+    if array.ndim != 2 or not array.size or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"{path}: features has the shape {array.shape} and the type {array.dtype}. "
+            "Give numbers with one row per sample, such as features.reshape(len(features), -1)."
+        )
+    with np.errstate(over="ignore"):
+        features = array.astype(np.float32, order="C", copy=False)
+    if not (finite := np.isfinite(features)).all():
+        row, column = np.unravel_index(finite.argmin(), finite.shape)
+        raise InputError(
+            f"{path}: features[{row}, {column}] is {array[row, column]}. Give a finite number, or "
+            "remove the row."
+        )
+    return features
+
+
+def _texts(array: NDArray) -> Texts:
+    def text(value: object) -> str | None:
+        if isinstance(value, float):
+            return None if np.isnan(value) else repr(value).removesuffix(".0")
+        written = value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
+        return str(written).strip() or None
+
+    return texts(map(text, array.ravel().tolist()))
+
+
+def _numbered_classes(path: Path, numbers: Texts, classes: NDArray | None) -> Texts:
+    """As in scikit-learn, −1 marks a row without a label."""
+    numbers = texts(None if number == "-1" else number for number in numbers)
+    if classes is None:
+        return numbers
+    names = {None: None} | {str(at): name for at, name in enumerate(_texts(classes))}
+    if unknown := set(numbers) - names.keys():
+        raise InputError(
+            f"{path} has the label {min(unknown)}, but only {len(names) - 1} classes. Number the "
+            "classes from 0, with -1 for no label."
+        )
+    return texts(names[number] for number in numbers)

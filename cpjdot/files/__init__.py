@@ -1,0 +1,1 @@
+"""Atomic, versioned storage, and the reading of text, tensors, YAML and paths."""

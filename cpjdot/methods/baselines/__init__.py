@@ -1,0 +1,1 @@
+"""The methods that CP-JDOT is compared with, and their shared parts."""

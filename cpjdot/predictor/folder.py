@@ -1,0 +1,79 @@
+"""The model folder: a readable card, and one file of tensors that vouches for the card."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+from torch import Tensor
+
+from cpjdot.errors import InputError
+from cpjdot.files.storage import atomic, damaged, read_json, write_json
+from cpjdot.files.tensors import read_tensors, write_tensors
+from cpjdot.models.classifier import Architecture
+from cpjdot.settings.evaluation import EvalSettings
+from cpjdot.settings.model import ModelSettings
+from cpjdot.settings.section import Positive, Section
+
+CARD_FILE = "model.json"
+TENSOR_FILE = "model.safetensors"
+
+
+class ModelCard(Section):
+    """All of a predictor that is not a tensor. `model` includes the preprocessing of images."""
+
+    method: str
+    seed: int
+    classes: tuple[str, ...]
+    class_groups: dict[str, list[str]]
+    conflicts: list[list[bool]] | None
+    takes_features: bool
+    takes_images: bool
+    feature_names: tuple[str, ...] | None
+    architecture: Architecture
+    model: ModelSettings
+    eval: EvalSettings
+    temperature: Positive
+
+
+def write_model(folder: Path, card: ModelCard, tensors: Mapping[str, Tensor]) -> None:
+    if (folder / "model" / CARD_FILE).exists():
+        raise InputError(
+            f"{folder} already has a model, in {folder / 'model'}, which this one would hide. "
+            "Save to another folder, or to that one to replace it."
+        )
+    content = card.model_dump(mode="json")
+    # Nested, so that neither file is replaced until both have been written in full.
+    with atomic(folder / CARD_FILE) as temporary:
+        write_json(temporary, content)
+        write_tensors(folder / TENSOR_FILE, tensors, {"card": _digest(content)})
+
+
+def read_model(folder: Path) -> tuple[ModelCard, dict[str, Tensor]]:
+    content = read_json(folder / CARD_FILE)
+    tensors, header = read_tensors(folder / TENSOR_FILE)
+    if header.get("card") != _digest(content):
+        raise damaged(folder, f"{CARD_FILE} was edited, or does not belong to {TENSOR_FILE}")
+    try:
+        return ModelCard.model_validate(content), tensors
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(
+            f"{folder / CARD_FILE} has an entry, {key}, that this release does not understand. "
+            "Install the release of cpjdot that wrote it."
+        ) from None
+
+
+def find_model_folder(path: Path) -> Path:
+    """The model folder that `path` is, or that the run or sweep at `path` ended in."""
+    for folder in (path, path / "model"):
+        if (folder / CARD_FILE).exists() or (folder / TENSOR_FILE).exists():
+            return folder
+    cause = f"holds no {CARD_FILE} or model/{CARD_FILE}" if path.is_dir() else "is not a folder"
+    raise InputError(f"{path} {cause}. Give a model folder, or that of a finished run or sweep.")
+
+
+def _digest(content: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

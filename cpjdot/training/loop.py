@@ -1,0 +1,185 @@
+"""The one training loop, for single runs, trials and comparisons."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from cpjdot.conformal.validation import validation_metrics
+from cpjdot.data.samples import Part, Task
+from cpjdot.errors import DivergedError, InputError
+from cpjdot.feeds.feed import FeatureFeed, Feed
+from cpjdot.methods import METHODS
+from cpjdot.methods.base import Method
+from cpjdot.models.classifier import Classifier, Model
+from cpjdot.models.inference import outputs
+from cpjdot.seeds import derive_seed
+from cpjdot.settings import Settings
+from cpjdot.training.checkpoint import Record, TrainingState
+from cpjdot.training.optimizer import Optimizer
+
+# Losses start near log(classes). One this large has exploded, even if it is still finite.
+DIVERGED_LOSS = 1e6
+
+
+@dataclass(frozen=True)
+class Trained:
+    """The model, in evaluation mode on the training device, and one record per report.
+
+    A record has `step`, `train_seconds` so far, the mean of each `loss/…` term and `train/…`
+    reading since the last report, and `validation/…` metrics.
+    """
+
+    model: Model
+    history: list[Record]
+
+
+def train(
+    settings: Settings,
+    task: Task,
+    *,
+    device: str | torch.device | None = None,
+    checkpoint: Path | None = None,
+    on_report: Callable[[Record], None] | None = None,
+) -> Trained:
+    """Train `settings.method` on a task. Held-out rows are removed before anything else.
+
+    `device` defaults to CUDA where there is one. If the file `checkpoint` exists, training goes on
+    from it; it is rewritten at each report, just before `on_report` is called. Raises
+    `DivergedError` rather than return a model that has blown up.
+    """
+    task = task.without_heldout()
+    device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    with _seeded(derive_seed(settings.seed, "training"), device):
+        method, optimizer = prepare(settings, task, device)
+        state = TrainingState(settings, method, optimizer, device)
+        if checkpoint is not None and checkpoint.exists():
+            state.restore(checkpoint)
+        for record in _reports(method, state):
+            state.history.append(record)
+            if checkpoint is not None:
+                state.save(checkpoint)
+            if on_report is not None:
+                on_report(record)
+        return Trained(method.model().eval(), state.history)
+
+
+def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Method, Optimizer]:
+    """A fresh method on the device, and its optimiser."""
+    feed = new_feed(task, settings, device)
+    method = METHODS[settings.method.name](settings.method, settings, task, feed).to(device)
+    for draw in method.draws().values():
+        if not len(task.part(draw.part)):
+            remedy = "Raise data.shots" if draw.part == "labeled" else "Add some"
+            raise InputError(
+                f"Method {settings.method.name} trains on {draw.part} samples, and there are none. "
+                f"{remedy}, or choose another method.name."
+            )
+    mixed = settings.train.mixed_precision and device.type == "cuda" and task.has_images
+    for module in method.modules():
+        if isinstance(module, Classifier):
+            module.mixed_precision = mixed
+    return method.train(), Optimizer(method, settings.train, scale_loss=mixed)
+
+
+def new_feed(task: Task, settings: Settings, device: torch.device) -> Feed:
+    if task.has_images:
+        from cpjdot.feeds.image_feed import ImageFeed
+
+        return ImageFeed(task, settings, device)
+    return FeatureFeed(task, settings, device)
+
+
+def run_steps(method: Method, optimizer: Optimizer, steps: range) -> Iterator[dict[str, Tensor]]:
+    """Perform each step, and yield its loss terms and readings without waiting for the device."""
+    with closing(method.feed.batches(method.draws(), steps)) as stream:
+        for step, batches in zip(steps, stream, strict=True):
+            optimizer.schedule(method.schedule_step(step))
+            values = {}
+            for update in method.updates(batches, step):
+                first, *others = update.losses.values()
+                optimizer.descend(sum(others, first))
+                values.update({f"loss/{k}": term.detach() for k, term in update.losses.items()})
+                values.update(
+                    {f"train/{k}": value.detach() for k, value in update.readings.items()}
+                )
+            yield values
+
+
+def report_steps(settings: Settings) -> list[int]:
+    """The numbers of steps after which a run reports, evenly spread and ending with the last."""
+    steps, reports = settings.train.steps, min(settings.train.reports, settings.train.steps)
+    return [steps * report // reports for report in range(1, reports + 1)]
+
+
+def predict_logits(model: Model, feed: Feed, part: Part) -> Tensor:
+    """Logits of a part's rows, on the CPU."""
+    logits = outputs(model, feed.scan(part)).cpu()
+    if not logits.isfinite().all():
+        raise _diverged(f"its predictions for the {part} samples are not finite")
+    return logits
+
+
+def _reports(method: Method, state: TrainingState) -> Iterator[Record]:
+    steps = range(state.step, state.settings.train.steps)
+    due = set(report_steps(state.settings))
+    seconds = state.history[-1]["train_seconds"] if state.history else 0.0
+    series: dict[str, list[Tensor]] = defaultdict(list)
+    started = time.perf_counter()
+    for done, values in enumerate(run_steps(method, state.optimizer, steps), steps.start + 1):
+        for name, value in values.items():
+            series[name].append(value)
+        if done in due:
+            means = _checked_means(series, done)
+            seconds += time.perf_counter() - started
+            yield {"step": done, "train_seconds": seconds, **means, **_validate(method)}
+            series.clear()
+            started = time.perf_counter()
+
+
+def _checked_means(series: dict[str, list[Tensor]], step: int) -> Record:
+    means = torch.stack([torch.stack(values).float().mean() for values in series.values()])
+    record = dict(zip(series, means.tolist(), strict=True))
+    for name, mean in record.items():
+        if name.startswith("loss/") and not abs(mean) < DIVERGED_LOSS:
+            raise _diverged(f"{name} averaged {mean:.3g} by step {step}")
+    return record
+
+
+def _validate(method: Method) -> Record:
+    task = method.task
+    if not len(task.validation):
+        return {}
+    logits = predict_logits(method.model(), method.feed, "validation")
+    labels = torch.tensor(task.validation.labels)
+    metrics = validation_metrics(
+        logits,
+        labels,
+        method.settings.eval,
+        task.conflicts,
+        classes=task.classes,
+        class_groups=task.class_groups,
+    )
+    return {f"validation/{name}": value for name, value in metrics.items()}
+
+
+def _diverged(symptom: str) -> DivergedError:
+    return DivergedError(
+        f"Training diverged: {symptom}. Lower train.learning_rate or the method's weights."
+    )
+
+
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch for the block, and give the caller its own random state back afterwards."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield

@@ -1,0 +1,254 @@
+"""Start Ray or join a cluster, as the command-line flags say. Importing this imports no Ray.
+
+with open_cluster(args) as cluster:     # a local Ray starts in the background
+    [task] = check_data([settings]).tasks
+    workers = cluster.connect()
+    cluster.check_inputs(settings, task)
+"""
+
+import argparse
+import importlib.util
+import json
+import logging
+import math
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, chdir, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cpjdot.errors import InputError
+from cpjdot.settings import Settings
+from pipelines.cluster import checks
+from pipelines.cluster.head import LocalHead, local_head
+from pipelines.command.cli import positive_int
+
+if TYPE_CHECKING:
+    from cpjdot.data.samples import Task
+
+logger = logging.getLogger(__name__)
+
+PACKAGES = ("cpjdot", "pipelines", "tune", "configs")
+JOB_VARIABLE = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+AUTOSCALED_CONCURRENCY = 8
+IMAGES_CHECKED = 200
+
+
+@dataclass(frozen=True)
+class Workers:
+    """What each trial is given, and how many run at once."""
+
+    cpus: float
+    gpus: float
+    concurrent: int
+
+
+def add_ray_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("Ray").add_argument
+    add("--address", metavar="HOST:PORT", help="join this cluster, or 'auto' (default: start Ray)")
+    add("--cpus-per-trial", type=_cpus, default=1.0, metavar="N", help="default: 1")
+    add(
+        "--gpus-per-trial",
+        type=_gpus,
+        metavar="N",
+        help="a whole number, or a fraction of one GPU (default: 1 if there are any, else 0)",
+    )
+    add("--max-concurrent", type=positive_int, metavar="N", help="default: as many as fit")
+    add("--autoscale", action="store_true", help="wait for nodes that the cluster will start")
+
+
+class Cluster:
+    def __init__(self, args: argparse.Namespace, head: LocalHead | None, exits: ExitStack) -> None:
+        self._args = args
+        self._head = head
+        self._exits = exits
+        self.workers: Workers
+
+    def connect(self, backbones: Iterable[str] = ()) -> Workers:
+        """Connect, and refuse a request that no node can meet.
+
+        The modules of `backbones` of the form `module:factory` are sent along with our own code.
+        """
+        import ray
+
+        self._exits.callback(ray.shutdown)
+        if self._head is not None:
+            # Workers get the real home back, for its model cache and credentials.
+            home = dict.fromkeys(("HOME", "USERPROFILE"), str(Path.home()))
+            _init(self._head.address(), {"env_vars": home})
+        else:
+            _join(self._args.address or os.environ["RAY_ADDRESS"], backbones)
+        _interrupt_on_sigterm()  # Ray has replaced the handler with its own.
+
+        args, nodes = self._args, _live_nodes()
+        cpus, gpus = args.cpus_per_trial, args.gpus_per_trial
+        if gpus is None:
+            gpus = float(any(node["Resources"].get("GPU") for node in nodes))
+        slots = sum(checks.slots(node["Resources"], cpus, gpus) for node in nodes)
+        if args.autoscale:
+            concurrent = args.max_concurrent or max(slots, AUTOSCALED_CONCURRENCY)
+        else:
+            concurrent = min(slots, args.max_concurrent or slots)
+        self.workers = Workers(cpus, gpus, concurrent)
+        self.check_resources()
+        return self.workers
+
+    def check_resources(self) -> None:
+        """Raise rather than wait for ever. Worth asking again when nothing starts."""
+        if not self._args.autoscale and not self._usable_nodes():
+            workers = self.workers
+            raise InputError(checks.unmet_request(_live_nodes(), workers.cpus, workers.gpus))
+
+    def check_inputs(self, settings: Settings, task: "Task") -> None:
+        """Check that each node that can run a trial reads the weights and a spread of images."""
+        if self._head is not None or not task.has_images or settings.model.frozen:
+            return
+        paths = [settings.model.weights] if Path(settings.model.weights).is_file() else []
+        for part in (task.source, task.labeled, task.unlabeled, task.validation, task.heldout):
+            if part.paths is not None:
+                paths.extend(part.paths[:: len(part) // IMAGES_CHECKED + 1])
+        checks.check_readable(self._usable_nodes(), paths)
+
+    def check_storage(self, folder: Path, remedy: str) -> None:
+        """Create `folder`, and check that each node that can run a trial can write to it."""
+        checks.check_shared([] if self._head else self._usable_nodes(), folder, remedy)
+
+    def _usable_nodes(self) -> list[checks.Node]:
+        cpus, gpus = self.workers.cpus, self.workers.gpus
+        return [node for node in _live_nodes() if checks.slots(node["Resources"], cpus, gpus)]
+
+
+@contextmanager
+def open_cluster(args: argparse.Namespace) -> Iterator[Cluster]:
+    """Yield at once, while Ray starts. Within the block, SIGTERM acts like Ctrl+C.
+
+    Enter this before importing Ray, which reads some of its variables on import.
+    """
+    # Under `uv run`, Ray would upload the current folder and build an environment per worker.
+    os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"
+    with ExitStack() as exits:
+        if threading.current_thread() is threading.main_thread():
+            exits.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        _interrupt_on_sigterm()
+        head = None
+        if args.address:
+            _check_address(args.address)
+        elif JOB_VARIABLE not in os.environ:
+            if args.autoscale:
+                raise InputError("--autoscale needs a cluster to join. Add --address, or drop it.")
+            head = exits.enter_context(local_head())
+        yield Cluster(args, head, exits)
+
+
+def assigned_device() -> str:
+    """In a worker: the GPU that Ray assigned, else the CPU, however many GPUs are visible."""
+    import ray
+    import torch
+
+    return "cuda" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
+
+
+def lasting_folder() -> Path:
+    """Where relative output paths start: here, unless this is a Ray job's temporary copy."""
+    if JOB_VARIABLE not in os.environ or "working_dir_files" not in Path.cwd().parts:
+        return Path.cwd()
+    folder = Path.home() / "cpjdot-jobs"
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
+def _init(address: str, runtime_env: dict[str, Any]) -> None:
+    import ray
+
+    ray.init(address, runtime_env=runtime_env, logging_level=logging.CRITICAL, log_to_driver=False)
+
+
+def _join(address: str, backbones: Iterable[str]) -> None:
+    from ray.exceptions import AuthenticationError
+
+    job = json.loads(os.environ.get(JOB_VARIABLE, "{}")).get("runtime_env") or {}
+    os.environ["RAY_OVERRIDE_JOB_RUNTIME_ENV"] = "1"  # lets us add to a job's own modules
+    modules = [*job.get("py_modules", []), *_code_to_send(backbones)]
+    try:
+        # Ray puts the current folder first on each worker's import path. On another node, that
+        # folder could hold an older copy of the code.
+        with tempfile.TemporaryDirectory() as empty, chdir(empty):
+            _init(address, {"py_modules": modules, "excludes": ["__pycache__"]})
+    except AuthenticationError:
+        raise InputError(
+            f"The Ray cluster at {address} and this command do not share a token. Put the "
+            "cluster's token in ~/.ray/auth_token or RAY_AUTH_TOKEN, and use its RAY_AUTH_MODE."
+        ) from None
+    except (ConnectionError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot join the Ray cluster at {address}: {error} Run this command on one of its "
+            "nodes, with its versions of Ray and Python, or use `ray job submit`."
+        ) from None
+
+
+def _code_to_send(backbones: Iterable[str]) -> list[str]:
+    """Our packages, and those of a user's backbones that are not installed."""
+    theirs = {name.partition(":")[0].partition(".")[0] for name in backbones if ":" in name}
+    locations = []
+    for name in (*PACKAGES, *sorted(theirs - set(PACKAGES))):
+        spec = importlib.util.find_spec(name)
+        if spec is not None:
+            location = Path(next(iter(spec.submodule_search_locations or [spec.origin or ""])))
+            if name in PACKAGES or not location.is_relative_to(sys.prefix):
+                locations.append(str(location.resolve()))
+    return locations
+
+
+def _check_address(address: str) -> None:
+    """Ray itself retries a wrong address for minutes."""
+    if address == "auto":
+        return
+    host, _, port = address.rpartition(":")
+    if "://" in address or not host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(
+            f"--address needs the HOST:PORT that `ray start --head` printed, or 'auto', not "
+            f"{address!r}. From outside the cluster, use `ray job submit`."
+        )
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except OSError as error:
+        raise InputError(
+            f"No Ray cluster answers at {address} ({error.strerror or error}). Start it with "
+            "`ray start --head`, or drop --address to run on this machine."
+        ) from None
+
+
+def _interrupt_on_sigterm() -> None:
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def _live_nodes() -> list[checks.Node]:
+    import ray
+
+    return [node for node in ray.nodes() if node["Alive"]]
+
+
+def _cpus(text: str) -> float:
+    amount = _gpus(text)
+    if amount == 0:
+        raise argparse.ArgumentTypeError("needs more than 0")
+    return amount
+
+
+def _gpus(text: str) -> float:
+    try:
+        amount = float(text)
+    except ValueError:
+        amount = math.nan
+    if not (0.001 <= amount < 1 or (amount >= 0 and amount.is_integer())):
+        raise argparse.ArgumentTypeError(
+            f"needs a whole number, or a fraction from 0.001 to 1, not {text!r}"
+        )
+    return amount

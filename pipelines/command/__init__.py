@@ -1,0 +1,1 @@
+"""What every command needs: flags, exit statuses, and a safe place to write."""

@@ -1,0 +1,99 @@
+"""What the commands share: flags, settings, output folders and exit statuses.
+
+Commands import torch, Ray and MLflow only after their settings are checked, so that `--help` and
+a typing mistake answer at once.
+"""
+
+import argparse
+import io
+import logging
+import secrets
+import sys
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NoReturn
+
+from cpjdot.errors import DivergedError, InputError
+from cpjdot.settings import Settings
+from cpjdot.settings.loading import load_settings, parse_assignments
+
+RUNS = Path("runs")
+
+
+def new_parser(module: str, description: str | None) -> argparse.ArgumentParser:
+    """A parser with the flags that build settings."""
+    parser = argparse.ArgumentParser(
+        prog=f"python -m {module}", description=description, allow_abbrev=False
+    )
+    parser.add_argument("--config", metavar="NAME_OR_FILE", help="a shipped task, or a YAML file")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change one setting, such as eval.alpha=0.05 (repeatable)",
+    )
+    return parser
+
+
+def add_data_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--source", metavar="PATH", help="the labelled source data")
+    parser.add_argument("--target", metavar="PATH", help="the target data")
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, help="output folder (default: a new one under runs/)")
+    parser.add_argument(
+        "--tracking-uri",
+        metavar="URI",
+        help="MLflow store or server (default: MLFLOW_TRACKING_URI, else runs/mlflow.db)",
+    )
+
+
+def positive_int(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"needs a whole number of 1 or more, not {text!r}")
+    return int(text)
+
+
+def changes_from(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings given by `--set`, `--source` and `--target`, under dotted keys."""
+    paths = {f"data.{flag}": getattr(args, flag, None) for flag in ("source", "target")}
+    return parse_assignments(args.set) | {key: path for key, path in paths.items() if path}
+
+
+def settings_from(args: argparse.Namespace) -> Settings:
+    return load_settings(args.config, changes_from(args))
+
+
+def output_folder(out: Path | None, job: str) -> Path:
+    """The absolute folder that `--out` names, or an unused one under `runs/`. Not yet created."""
+    if out is not None:
+        out = out.expanduser().resolve()
+        blocker = next(path for path in (out, *out.parents) if path.exists())
+        if not blocker.is_dir():
+            raise InputError(f"--out needs a folder, but {blocker} is a file. Choose another path.")
+        return out
+    # The random part keeps apart commands that start in the same second.
+    return (RUNS / f"{job}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(3)}").resolve()
+
+
+def run_command(main: Callable[[], int | None]) -> NoReturn:
+    """Exit with 2 for a user's mistake, 1 for a failed job and 130 for an interruption."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal can show α
+    handler = logging.StreamHandler()
+    for package in ("cpjdot", "pipelines", "tune"):
+        logger = logging.getLogger(package)
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+    try:
+        sys.exit(main())
+    except (InputError, DivergedError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)

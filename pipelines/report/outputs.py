@@ -1,0 +1,69 @@
+"""The files that an evaluation ends with, and their way into MLflow."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from cpjdot.conformal.summary import METRICS
+from cpjdot.files.storage import write_json, write_parquet
+from pipelines.report.csv_file import write_csv
+from pipelines.results.summary import Results, levels
+from pipelines.tracking import Run
+
+ARTIFACTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "plots")
+
+
+def write_results(folder: Path, results: Results, *, report: bool = True) -> None:
+    """Write `ARTIFACTS`. summary.json comes last, so it marks a complete folder."""
+    write_parquet(folder / "splits.parquet", split_table(results))
+    by_class = [
+        {"alpha": level["alpha"], **row}
+        for level in levels(results.summary)
+        for row in level["by_class"]
+    ]
+    write_csv(folder / "classes.csv", list(by_class[0]), [row.values() for row in by_class])
+    if report:
+        from pipelines.report.evaluation import write_report  # matplotlib is slow to import
+
+        write_report(folder, results)
+    write_json(folder / "summary.json", results.summary)
+
+
+def split_table(results: Results) -> pa.Table:
+    """One row for each run, α and split."""
+    tables = []
+    for run, evaluation in zip(results.runs, results.evaluations, strict=True):
+        repeats, metrics = evaluation.settings.repeats, evaluation.metrics()
+        for at, alpha in enumerate(evaluation.settings.alphas):
+            columns = {
+                "run": [str(run.path)] * repeats,
+                "seed": [run.settings.seed] * repeats,
+                "alpha": [alpha] * repeats,
+                "split": np.arange(repeats),
+                "calibration_rows": evaluation.calibration_rows.sum(1),
+                "test_rows": evaluation.tally.by_size[at].sum((1, 2)),
+                **{name: values[at] for name, values in metrics.items()},
+            }
+            if evaluation.settings.calibration == "marginal":
+                columns["threshold"] = evaluation.thresholds[at, :, 0]
+            tables.append(pa.table(columns))
+    return pa.concat_tables(tables)
+
+
+def track_results(run: Run, folder: Path, summary: Mapping[str, Any]) -> None:
+    """Log the summary's figures, and the files that `write_results` left in `folder`."""
+    for at, level in enumerate(levels(summary)):
+        prefix = f"alpha_{level['alpha']:g}/" if at else ""
+        run.log_metrics(
+            {
+                prefix + (name if key == "mean" else f"{name}_{key}"): value
+                for name in METRICS
+                for key, value in level.get(name, {}).items()
+            }
+        )
+    for name in ARTIFACTS:
+        if (folder / name).exists():
+            run.log_artifact(folder / name)

@@ -1,0 +1,1 @@
+"""Stored predictions, and the figures that are made from them."""

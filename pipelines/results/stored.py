@@ -1,0 +1,132 @@
+"""What evaluation reads: a run's folder, or anybody's prediction table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjdot.data.classes import class_structure
+from cpjdot.data.predictions import (
+    Predictions,
+    read_predictions,
+    read_stored_logits,
+    write_predictions,
+)
+from cpjdot.errors import InputError
+from cpjdot.files.storage import damaged, read_json, write_json, write_text
+from cpjdot.names import listing
+from cpjdot.settings import Settings
+from cpjdot.settings.loading import dump_settings, load_settings
+
+SEED_SETTINGS = ("seed", "data.split_seed", "data.heldout_seed", "train.workers")
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """A model's predictions and their context. A bare table has no method, history or parts.
+
+    `part_rows` counts the rows of each part of the task, and `notices` are about its data.
+    """
+
+    path: Path
+    settings: Settings
+    heldout: Predictions
+    class_groups: dict[str, list[str]]
+    conflicts: NDArray[np.bool_] | None
+    notices: tuple[str, ...] = ()
+    validation: Predictions | None = None
+    history: list[dict[str, float]] = field(default_factory=list)
+    part_rows: dict[str, int] = field(default_factory=dict)
+    transductive: bool = False
+
+    @property
+    def method(self) -> str | None:
+        return self.settings.method.name if self.part_rows else None
+
+
+def store_run(run: StoredRun) -> None:
+    write_text(run.path / "settings.yaml", dump_settings(run.settings))
+    write_json(run.path / "history.json", {"history": run.history})
+    write_predictions(run.path / "predictions.parquet", run.heldout)
+    if run.validation is not None:
+        write_predictions(run.path / "validation.parquet", run.validation)
+    description = {
+        "classes": run.heldout.classes,
+        "class_groups": run.class_groups,
+        "conflicts": None if run.conflicts is None else np.argwhere(run.conflicts).tolist(),
+        "part_rows": run.part_rows,
+        "notices": run.notices,
+        "transductive": run.transductive,
+    }
+    write_json(run.path / "run.json", description)
+
+
+def read_runs(paths: Sequence[Path], changes: Mapping[str, Any]) -> list[StoredRun]:
+    """Read seeds of one setting, each under its own settings overridden by `changes`."""
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("The same input is given twice. Name each run or table once.")
+    runs = [(_read_folder if path.is_dir() else _read_table)(path, changes) for path in paths]
+    for run in runs[1:]:
+        if differences := _differences(runs[0], run):
+            raise InputError(
+                f"{runs[0].path} and {run.path} differ in {listing(differences)}, so they cannot "
+                "be averaged as seeds of one setting. Evaluate them one at a time."
+            )
+    return runs
+
+
+def _read_table(path: Path, changes: Mapping[str, Any]) -> StoredRun:
+    settings = Settings().override(changes)
+    heldout = read_predictions(path, settings.data.encoding)
+    class_groups, conflicts = class_structure(heldout.classes, settings.data)
+    return StoredRun(path, settings, heldout, class_groups, conflicts)
+
+
+def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
+    if not (folder / "run.json").exists():
+        places = ("*", "*/*", "retrained/*/*", "jobs/*/*/*")
+        found = (path for place in places for path in folder.glob(f"{place}/run.json"))
+        inside = listing(sorted(str(path.parent) for path in found))
+        raise InputError(
+            f"{folder} is not one run, but holds runs. Give their folders, such as {inside}."
+            if inside
+            else f"{folder} is not a finished run: it has no run.json. Give a run's folder or a "
+            "prediction table."
+        )
+    stored = read_json(folder / "run.json")
+    try:
+        classes, conflicts = stored["classes"], None
+        if stored["conflicts"] is not None:
+            conflicts = np.zeros((len(classes), len(classes)), dtype=bool)
+            for pair in stored["conflicts"]:
+                conflicts[tuple(pair)] = True
+        run = StoredRun(
+            path=folder,
+            settings=load_settings(folder / "settings.yaml", changes),
+            heldout=read_stored_logits(folder / "predictions.parquet", classes),
+            class_groups=stored["class_groups"],
+            conflicts=conflicts,
+            notices=tuple(stored["notices"]),
+            validation=read_stored_logits(folder / "validation.parquet", classes),
+            history=read_json(folder / "history.json")["history"],
+            part_rows=stored["part_rows"],
+            transductive=stored["transductive"],
+        )
+    except (KeyError, IndexError, TypeError) as error:
+        raise damaged(folder, f"run.json or history.json was altered: {error}") from None
+    if changes.keys() & {"data.class_groups", "data.conflicts"}:
+        class_groups, conflicts = class_structure(run.heldout.classes, run.settings.data)
+        return replace(run, class_groups=class_groups, conflicts=conflicts)
+    return run
+
+
+def _differences(one: StoredRun, other: StoredRun) -> list[str]:
+    if one.heldout.classes != other.heldout.classes:
+        return ["their classes, or the order of these"]
+    if one.method != other.method:
+        return ["their method"]
+    ours, theirs = one.settings.flat(), other.settings.flat()
+    return [key for key in ours if key not in SEED_SETTINGS and ours[key] != theirs.get(key)]

@@ -1,0 +1,1 @@
+"""One run, from checked data to a finished folder."""

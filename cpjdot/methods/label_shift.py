@@ -5,7 +5,6 @@ from torch import Tensor
 
 # A class without shots is probably absent from the target, but may only have gone unlabelled.
 ABSENT_SHOTS = 0.1
-BALANCING_ITERATIONS = 20
 
 
 def shot_prior(labels: Tensor, classes: int) -> Tensor:
@@ -26,20 +25,6 @@ def estimate_prior(logits: Tensor, start: Tensor) -> Tensor:
 def imbalance(probabilities: Tensor, prior: Tensor) -> Tensor:
     """How far the mean prediction is from `prior`: the root of their χ² divergence."""
     return ((probabilities.mean(0) - prior).square() / prior).sum().sqrt()
-
-
-def balance(probabilities: Tensor, prior: Tensor, *, strength: float | Tensor) -> Tensor:
-    """Reweigh the classes, so that the mean of the rows moves towards `prior`.
-
-    This is Sinkhorn's iteration between samples and classes with a soft class marginal:
-    `strength` 0 changes nothing, and 1 meets the prior exactly.
-    """
-    weights, balanced = torch.ones_like(prior), probabilities
-    for _ in range(BALANCING_ITERATIONS):
-        weights = (weights * prior / balanced.mean(0)) ** strength
-        balanced = probabilities * weights
-        balanced = balanced / balanced.sum(1, keepdim=True)
-    return balanced
 
 
 def class_marginal(labels: Tensor, prior: Tensor) -> Tensor:

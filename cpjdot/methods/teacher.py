@@ -5,16 +5,15 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from cpjdot.feeds.feed import Feed
-from cpjdot.methods.diffusion import Graph, diffuse, neighbor_agreement, neighbor_graphs
-from cpjdot.methods.label_shift import balance, estimate_prior, imbalance, shot_prior
+from cpjdot.methods.label_shift import estimate_prior, imbalance, shot_prior
 from cpjdot.models.classifier import Classifier
 from cpjdot.models.inference import evaluating, outputs
 from cpjdot.settings.methods import CpjdotPlusSettings
+from cpjdot.transport.pool import Graph, couple, neighbor_agreement, neighbor_graphs, walk
 
 # Each safeguard goes from 0 to 1 as its statistic crosses a range, chosen on validation data.
 TRUSTED_AGREEMENT = (0.45, 0.65)
 SHIFTED_IMBALANCE = (0.4, 0.6)
-LEAST_PROBABILITY = 1e-12
 
 
 class Teacher(nn.Module):
@@ -61,11 +60,10 @@ class Teacher(nn.Module):
         estimate = estimate_prior(logits, self.shot_prior)
         self.prior.copy_(self.shot_prior.log().lerp(estimate.log(), self.shift).softmax(0))
         labels = (logits + self.prior.log()).softmax(1)
-        labels = diffuse(self.graphs, shot_labels, labels, strength=options.diffusion * self.trust)
+        labels = walk(self.graphs, shot_labels, labels, strength=options.diffusion * self.trust)
         power = 1 + (options.sharpening - 1) * self.trust
-        labels = (labels.log() * power).softmax(1).clamp_min(LEAST_PROBABILITY)
         strength = options.balancing * (1 - self.shift)
-        self.labels.copy_(balance(labels, self.prior, strength=strength))
+        self.labels.copy_(couple(-power * labels.log(), self.prior, strength=strength))
 
     def _judge(self, shot_labels: Tensor, probabilities: Tensor) -> None:
         agreement = neighbor_agreement(self.graphs, shot_labels, probabilities)

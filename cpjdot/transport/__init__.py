@@ -1,1 +1,1 @@
-"""Optimal transport between minibatches: costs and solvers."""
+"""Optimal transport between minibatches, and between the classes and a whole pool."""

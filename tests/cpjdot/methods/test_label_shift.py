@@ -2,13 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from cpjdot.methods.label_shift import (
-    balance,
-    class_marginal,
-    estimate_prior,
-    imbalance,
-    shot_prior,
-)
+from cpjdot.methods.label_shift import class_marginal, estimate_prior, imbalance, shot_prior
 
 
 def test_a_class_without_shots_keeps_a_small_share():
@@ -24,13 +18,6 @@ def test_the_prior_is_the_mean_posterior_under_the_starting_prior():
 def test_imbalance_is_the_typical_relative_error_of_a_class_share():
     probabilities = torch.tensor([[1.0, 0.0], [0.6, 0.4]])
     assert imbalance(probabilities, torch.tensor([0.5, 0.5])).item() == pytest.approx(0.6)
-
-
-@pytest.mark.parametrize(("strength", "first"), [(0, 0.8), (0.5, 2 / 3), (1, 0.5)])
-def test_balancing_takes_identical_rows_that_far_towards_the_prior(strength, first):
-    # Odds of 4 become 4 ** (1 − strength).
-    balanced = balance(torch.tensor([[0.8, 0.2]] * 3), torch.tensor([0.5, 0.5]), strength=strength)
-    assert_close(balanced, torch.tensor([[first, 1 - first]] * 3))
 
 
 def test_the_marginal_shares_each_class_among_its_rows():

@@ -33,6 +33,7 @@ def main(argv=None):
         metavar="FOLDER",
         help="holds office31_webcam.parquet and office31_amazon.parquet (default: use the digits)",
     )
+    add("--release", type=Path, metavar="FOLDER", help="a checkout of bc84c30, to compare with")
     add("--threads", type=int, default=1, metavar="N", help="for us and our peers (default: 1)")
     add("--quick", action="store_true", help="tiny sizes, only to see that everything runs")
     args = parser.parse_args(argv)
@@ -45,7 +46,10 @@ def main(argv=None):
 
     from tests.benchmarks.measure import HEADER, Bench
 
-    bench = Bench(args.features and args.features.expanduser().resolve(), args.quick)
+    features, release = (p and p.expanduser().resolve() for p in (args.features, args.release))
+    if release and not (release / "cpjdot").is_dir():
+        parser.error(f"{release} is not a checkout. Make one: git worktree add FOLDER bc84c30")
+    bench = Bench(features, args.quick, release)
     if missing := [path for path in bench.tables().values() if not path.is_file()]:
         parser.error(f"{missing[0]} does not exist. Correct --features, or leave it out.")
     print(f"{_machine(args.threads)}\n\n{HEADER}", flush=True)

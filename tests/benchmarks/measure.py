@@ -1,5 +1,7 @@
 """What the benchmarks share: their data, two ways to take a time, and the rows of the table."""
 
+import json
+import os
 import subprocess
 import sys
 import time
@@ -17,15 +19,20 @@ from cpjdot.settings.loading import load_settings
 
 METHODS = ("cpjdot", "cpjdot-plus")
 CHECKOUT = Path(__file__).parents[2]
+NO_RELEASE = "give `--release`"
 HEADER = "| Work | Ours | Against | Result | Target | Verdict |\n|---|---|---|---|---|---|"
 
 
 @dataclass(frozen=True)
 class Bench:
-    """`features` is the folder of the Office-31 tables, or None for the built-in digits."""
+    """`features` is the folder of the Office-31 tables, or None for the built-in digits.
+
+    `release` is a checkout of the first release. Rows that compare with it need one.
+    """
 
     features: Path | None = None
     quick: bool = False
+    release: Path | None = None
 
     @property
     def data_name(self):
@@ -126,15 +133,28 @@ sys.exit(status)
 """
 
 
-def run_module(module, *arguments, status=0):
+def run_module(module, *arguments, status=0, checkout=CHECKOUT):
     """Time `python -m module …` from start to exit, and take its largest process's peak memory."""
     command = [sys.executable, "-m", module, *map(str, arguments)]
-    watched = [sys.executable, "-c", _WATCHER, *command]
-    done = subprocess.run(watched, cwd=CHECKOUT, capture_output=True, text=True, check=False)
-    if done.returncode != status:
-        raise RuntimeError(f"{module} exited with {done.returncode}:\n{done.stderr[-3000:]}")
-    seconds, peak = done.stdout.split()
+    seconds, peak = _python(module, _WATCHER, command, checkout, status).split()
     return Usage(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024))
+
+
+def run_script(source, *arguments, checkout=CHECKOUT):
+    """Run Python source on a checkout's code, and return the JSON on the last line it prints."""
+    return json.loads(_python("A script", source, arguments, checkout).splitlines()[-1])
+
+
+def _python(name, source, arguments, checkout, status=0):
+    # The path puts the checkout before an installed cpjdot, in Ray's workers too.
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    command = [sys.executable, "-c", source, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=checkout, env=environment, capture_output=True, text=True, check=False
+    )
+    if done.returncode != status:
+        raise RuntimeError(f"{name} exited with {done.returncode}:\n{done.stderr[-3000:]}")
+    return done.stdout
 
 
 def output_flags(folder):

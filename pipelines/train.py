@@ -15,6 +15,7 @@ from cpjdot.errors import DivergedError, InputError
 from cpjdot.files.storage import is_versioned_json, read_json, write_json
 from cpjdot.settings import Settings
 from cpjdot.settings.identity import lasting
+from cpjdot.settings.versions import adopt, completed
 from pipelines.command import cli
 from pipelines.command.folder_lock import locked
 from pipelines.tracking import Run, Tracker
@@ -41,6 +42,8 @@ def main(argv: list[str] | None = None) -> None:
     settings = cli.settings_from(args)
     folder = cli.output_folder(args.out, "train")
     tracker = Tracker(args.tracking_uri, folder)
+    if started := _started(folder):
+        settings = adopt(settings, started, cli.changes_from(args))
     identity = lasting(settings.flat())
     _check_folder(folder, identity)
 
@@ -56,6 +59,7 @@ def main(argv: list[str] | None = None) -> None:
         [task] = data.ready_tasks()
         identity["the data's content"] = fingerprint(task)
         _check_folder(folder, identity)
+        identity = _started(folder) or identity  # it names the MLflow run, so it stays as it was
         write_json(folder / STARTED, identity)
         run = tracker.run(
             f"train-{zlib.crc32(json.dumps(identity).encode()):08x}",
@@ -111,6 +115,12 @@ def _log_record(run: Run, record: Mapping[str, float]) -> None:
     run.log_metrics({k: v for k, v in record.items() if k != "step"}, step=int(record["step"]))
 
 
+def _started(folder: Path) -> dict[str, Any]:
+    """The identity of the run whose work is in the folder, if there is any."""
+    begun = is_versioned_json(folder / STARTED) and any((folder / n).exists() for n in OUTPUTS)
+    return read_json(folder / STARTED) if begun else {}
+
+
 def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
     """Refuse a folder whose contents this run would overwrite, unless they are its own."""
     taken = [name for name in OUTPUTS if (folder / name).exists()]
@@ -120,9 +130,7 @@ def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
             raise InputError(
                 f"{folder} already holds {taken[0]} of another job. Choose another --out."
             )
-    if not taken:
-        return
-    started = lasting(read_json(folder / STARTED))
+    started = lasting(completed(_started(folder)))
     changed = [key for key, value in identity.items() if started.get(key, value) != value]
     if changed:
         remedy = "Choose another --out, or undo the change."

@@ -6,6 +6,7 @@ from pathlib import PureWindowsPath
 from typing import Any
 
 from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
+from cpjdot.settings.versions import completed_section
 
 # Parquet metadata: the `model` settings behind the features, and a hash of the backbone's tensors.
 MODEL_KEY, WEIGHTS_KEY = b"cpjdot.embedding", b"cpjdot.embedding.weights"
@@ -16,8 +17,9 @@ Provenance = Mapping[str, Any]
 def read_provenance(metadata: Mapping[bytes, bytes]) -> Provenance | None:
     """None for a table that does not say."""
     try:
-        settings = ModelSettings.model_validate(json.loads(metadata[MODEL_KEY]))
-    except (KeyError, ValueError):
+        stored = completed_section("model", json.loads(metadata[MODEL_KEY]))
+        settings = ModelSettings.model_validate(stored)
+    except (KeyError, ValueError, AttributeError):
         return None
     digest = metadata.get(WEIGHTS_KEY, b"").decode(errors="replace")
     return {**preprocessing(settings), "weights": settings.weights, "digest": digest}

@@ -16,6 +16,7 @@ from cpjdot.models.classifier import Architecture
 from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.model import ModelSettings
 from cpjdot.settings.section import Positive, Section
+from cpjdot.settings.versions import completed_section
 
 CARD_FILE = "model.json"
 TENSOR_FILE = "model.safetensors"
@@ -56,6 +57,7 @@ def read_model(folder: Path) -> tuple[ModelCard, dict[str, Tensor]]:
     tensors, header = read_tensors(folder / TENSOR_FILE)
     if header.get("card") != _digest(content):
         raise damaged(folder, f"{CARD_FILE} was edited, or does not belong to {TENSOR_FILE}")
+    content |= {name: completed_section(name, content[name]) for name in ("model", "eval")}
     try:
         return ModelCard.model_validate(content), tensors
     except ValidationError as error:

@@ -7,19 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import configs
 from cpjdot.errors import InputError
 from cpjdot.files.paths import absolute, locate
 from cpjdot.files.yaml import dump_yaml, parse_value, read_yaml
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.data import BUILT_IN
 from cpjdot.settings.identity import BUILT_IN_WEIGHTS
+from cpjdot.settings.versions import VERSION, VERSION_KEY, of_file
 
 __all__ = ["dump_settings", "find_config", "load_settings", "parse_assignments", "read_yaml"]
 
 logger = logging.getLogger(__name__)
 
-SHIPPED = Path(configs.__file__).parent
+# By location: `import configs` might find a package of the user's.
+SHIPPED = Path(__file__).parents[2] / "configs"
 
 INPUTS = ("data.source", "data.target", "data.unlabeled")
 PATHS = ("data.root", *INPUTS, "data.lists", "model.weights")
@@ -86,7 +87,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 def dump_settings(settings: Settings) -> str:
     """YAML that `load_settings` reads back to the same settings, from any folder."""
-    return dump_yaml(_anchored(settings, {}).model_dump(mode="json"))
+    return dump_yaml({VERSION_KEY: VERSION, **_anchored(settings, {}).model_dump(mode="json")})
 
 
 def _file_layers(file: Path, children: tuple[Path, ...] = ()) -> list[Layer]:
@@ -101,7 +102,8 @@ def _file_layers(file: Path, children: tuple[Path, ...] = ()) -> list[Layer]:
     if repeated := [key for key in keys if keys.count(key) > 1]:
         raise InputError(f"{file} gives {repeated[0]} twice. Keep one.")
     # A shipped task names data that lies with the user, not with the package.
-    layer = Layer(flatten(content), Path() if SHIPPED in file.parents else file.parent, file)
+    folder = Path() if SHIPPED in file.parents else file.parent
+    layer = Layer(of_file(flatten(content), file), folder, file)
     if parent is None:
         return [layer]
     parent_file = find_config(str(parent), "tasks", file.parent)

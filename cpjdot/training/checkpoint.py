@@ -11,6 +11,7 @@ from cpjdot.files.tensors import read_tensors, write_tensors
 from cpjdot.models.weights import fill
 from cpjdot.settings import Settings
 from cpjdot.settings.identity import WEIGHTS, lasting, weights_identity
+from cpjdot.settings.versions import adopt, completed
 from cpjdot.training.optimizer import Optimizer
 
 Record = dict[str, float]
@@ -45,7 +46,7 @@ class TrainingState:
 
     def restore(self, path: Path) -> None:
         tensors, header = read_tensors(path)
-        stored, own = lasting(header["settings"]), self._identity()
+        stored, own = lasting(completed(header["settings"])), self._identity()
         if WEIGHTS not in own:
             stored.pop(WEIGHTS, None)
         # Only stored keys are compared, so that a release may add settings.
@@ -70,6 +71,13 @@ class TrainingState:
             del values[WEIGHTS]  # a node that trains on features need not have the file
         shaping = ("seed", "method.", "model.", "train.")
         return {key: value for key, value in values.items() if key.startswith(shaping)}
+
+
+def resumed_settings(settings: Settings, checkpoint: Path | None) -> Settings:
+    """The settings under which a checkpoint goes on, even if defaults have changed since."""
+    if checkpoint is None or not checkpoint.exists():
+        return settings
+    return adopt(settings, read_tensors(checkpoint)[1]["settings"])
 
 
 def _part(tensors: dict[str, Tensor], part: str) -> dict[str, Tensor]:

@@ -20,7 +20,7 @@ from cpjdot.models.classifier import Classifier, Model
 from cpjdot.models.inference import outputs
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
-from cpjdot.training.checkpoint import Record, TrainingState
+from cpjdot.training.checkpoint import Record, TrainingState, resumed_settings
 from cpjdot.training.optimizer import Optimizer
 
 # Losses start near log(classes). One this large has exploded, even if it is still finite.
@@ -54,6 +54,7 @@ def train(
     `DivergedError` rather than return a model that has blown up.
     """
     task = task.without_heldout()
+    settings = resumed_settings(settings, checkpoint)
     device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     with _seeded(derive_seed(settings.seed, "training"), device):
         method, optimizer = prepare(settings, task, device)

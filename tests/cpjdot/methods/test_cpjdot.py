@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import ot
 import pytest
 import torch
 from torch.nn import functional as F
-from torch.testing import assert_close
 
 from cpjdot.errors import InputError
 from cpjdot.methods.cpjdot import Outputs
-from tests.cpjdot.methods.stepping import batches_at, gradients, losses_at, prepared
+from tests.cpjdot.methods.stepping import batches_at, losses_at, prepared
+from tests.cpjdot.methods.transcribed import assert_follows
 from tests.synthetic import blob_task
 
 TWO_GROUPS = np.array([[0, 0, 1, 1], [0, 0, 1, 1], [1, 1, 0, 0], [1, 1, 0, 0]], dtype=bool)
@@ -53,7 +54,7 @@ def test_control_without_conflicts_is_refused():
         prepared("cpjdot", lambda_conflict=1)
 
 
-def transcription(method, batches, lambda_a, lambda_cls):
+def transcription(method, batches, step, lambda_a, lambda_cls, lambda_conflict=0, lambda_ctrl=None):
     network, source, shots, pool = method.network, *batches.values()
 
     def walk(start, end, allowed=1):
@@ -70,25 +71,32 @@ def transcription(method, batches, lambda_a, lambda_cls):
     cost, uniform = (lambda_a * geometry + lambda_cls * miss).detach().double().numpy(), [1 / 8] * 8
     plan = ot.sinkhorn_unbalanced(uniform, uniform, cost, 0.02, 0.5, reg_type="kl", stopThr=1e-12)
     plan = torch.from_numpy(plan).float()
-    return {
+    terms = {
         "source": F.cross_entropy(network(source.inputs), source.labels),
         "alignment": lambda_a * (plan * geometry).sum(),
-        "classification": lambda_cls * (plan * miss).sum(),
+        "classification": (lambda_ctrl or lambda_cls) * (plan * miss).sum(),
         "size": 0.01 * torch.sigmoid(threshold - scores).sum(1).mean(),
     }
+    if lambda_conflict:
+        inside = torch.sigmoid(threshold - scores)
+        clash = torch.stack([inside[:, TWO_GROUPS[label]].sum(1) for label in source.labels])
+        terms["conflict"] = lambda_ctrl * lambda_conflict * (plan * clash).sum()
+    yield terms
 
 
 @pytest.mark.parametrize("solver", ["native", "pot"])
-@pytest.mark.parametrize(("lambda_a", "lambda_cls"), [(0.01, 2), (1, 1)])
-def test_losses_and_gradients_follow_the_formulas(lambda_a, lambda_cls, solver):
-    weights = {"lambda_a": lambda_a, "lambda_cls": lambda_cls}
-    method, _ = prepared("cpjdot", solver=solver, sort_temperature=1e-5, **weights)
-    batches = batches_at(method, 0)
-    losses, expected = losses_at(method, 0, batches), transcription(method, batches, **weights)
-    assert_close(losses, expected, rtol=3e-4, atol=0)
-    for name, loss in losses.items():
-        ours, theirs = gradients(loss, method), gradients(expected[name], method)
-        assert (ours - theirs).norm() < 1e-3 * theirs.norm()
+@pytest.mark.parametrize(
+    "weights",
+    [
+        {"lambda_a": 0.01, "lambda_cls": 2},
+        {"lambda_a": 1, "lambda_cls": 1},
+        {"lambda_a": 0.1, "lambda_cls": 1, "lambda_conflict": 0.3, "lambda_ctrl": 2},
+    ],
+)
+def test_the_step_follows_the_formulas(weights, solver):
+    task = replace(blob_task(), conflicts=TWO_GROUPS)
+    run = prepared("cpjdot", task, solver=solver, sort_temperature=1e-5, **weights)
+    assert_follows(*run, partial(transcription, **weights), range(2))
 
 
 def test_the_shots_enter_through_the_threshold_alone():

@@ -5,6 +5,8 @@ Each maps probabilities [rows, classes] to scores of the same shape, and is diff
 U = 1 gives the deterministic form. Equally likely classes are ranked in the order of their columns.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -40,6 +42,23 @@ def saps(probabilities: Tensor, uniform: Tensor | float = 1.0, *, weight: float)
     return torch.where(ranks == 1, uniform * largest, largest + weight * (ranks - 2 + uniform))
 
 
+def pas(probabilities: Tensor, shares: Tensor) -> Tensor:
+    """1 − p_y / (K·share_y): the prevalence-adjusted softmax (arXiv 2507.06867).
+
+    The factor K changes no set. It makes this HPS where the K classes are equally common.
+    """
+    return 1 - probabilities / (len(shares) * shares.to(probabilities))
+
+
+def class_shares(probabilities: Tensor) -> Tensor:
+    """Each class's mean probability, for `pas`. Use rows that neither calibrate nor test.
+
+    Every class is counted once more, lest one that these rows lack should join every set.
+    """
+    rows, classes = probabilities.shape
+    return (probabilities.sum(0) + 1) / (rows + classes)
+
+
 def conflict_mass(probabilities: Tensor, conflicts: NDArray[np.bool_] | Tensor) -> Tensor:
     """The probability of the classes that conflict with y; `conflicts` is [classes, classes]."""
     return probabilities @ torch.asarray(conflicts, copy=True).to(probabilities).T
@@ -50,6 +69,7 @@ def score_matrix(
     settings: EvalSettings,
     uniform: Tensor | float,
     conflicts: NDArray[np.bool_] | Tensor | None = None,
+    shares: Sequence[float] | Tensor | None = None,
 ) -> Tensor:
     """The score that `settings` describe. `uniform` is ignored unless they ask for randomisation.
 
@@ -67,6 +87,10 @@ def score_matrix(
             scores = raps(probabilities, uniform, penalty=penalty, free_ranks=free_ranks)
         case "saps":
             scores = saps(probabilities, uniform, weight=settings.saps_weight)
+        case "pas":
+            if shares is None:
+                raise ValueError("The score pas needs `shares`, such as `class_shares` gives.")
+            scores = pas(probabilities, torch.as_tensor(shares, dtype=probabilities.dtype))
     if settings.conflict_penalty and conflicts is not None:
         scores = scores + settings.conflict_penalty * conflict_mass(probabilities, conflicts)
     return scores

@@ -12,7 +12,9 @@ Calibration = Literal["marginal", "class", "class_group"]
 class EvalSettings(Section):
     alpha: Level = 0.1
     extra_alphas: tuple[Level, ...] = ()
-    score: Literal["hps", "aps", "raps", "saps"] = "aps"
+    # Below a half, it is likelier to be a δ given by mistake than a wish.
+    confidence: float | None = Field(default=None, ge=0.5, lt=1)
+    score: Literal["hps", "aps", "raps", "saps", "pas"] = "aps"
     randomized: bool = True
     never_empty: bool = False
     raps_penalty: Weight = 0.01
@@ -48,7 +50,7 @@ class EvalSettings(Section):
     def variant(self) -> str:
         """The score in words, with all that changes its sets."""
         name = self.score.upper()
-        if self.score != "hps":
+        if self.score not in ("hps", "pas"):
             name = f"{'randomised' if self.randomized else 'deterministic'} {name}"
         if self.score == "raps":
             name += f" (penalty {self.raps_penalty:g} beyond rank {self.raps_free_ranks})"
@@ -56,4 +58,6 @@ class EvalSettings(Section):
             name += f" (weight {self.saps_weight:g})"
         if self.conflict_penalty:
             name += f", conflict penalty {self.conflict_penalty:g}"
+        if self.confidence:
+            name += f", {100 * self.confidence:g}% confidence"
         return f"{name}, never empty" if self.never_empty else name

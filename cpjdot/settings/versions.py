@@ -31,6 +31,7 @@ LATER: list[Later] = [
     # train
     # method
     # eval
+    Later("eval.confidence", None),
 ]
 
 # The first release wrote no version into its settings files, but it wrote all of these keys.

@@ -2,8 +2,47 @@ import pytest
 from torch.testing import assert_close
 
 from cpjdot.errors import InputError
+from cpjdot.feeds.feed import Draw
 from cpjdot.settings.by_input import input_defaults
+from tests.cpjdot.methods.baselines.formulas import ce, p, supervised
 from tests.cpjdot.methods.stepping import losses_at, prepared, small_settings
+from tests.cpjdot.methods.transcribed import assert_follows
+
+
+@pytest.mark.parametrize("name", ["source", "st"])
+def test_the_supervised_steps_follow_the_formulas(name):
+    def transcription(method, batches, step):
+        source = batches["source"]
+        on_source = {"source": ce(p(method.network, source.inputs), source.labels).mean()}
+        yield supervised(method.network, batches) if name == "st" else on_source
+
+    assert_follows(*prepared(name), transcription, range(2))
+
+
+@pytest.mark.parametrize(
+    ("name", "shots", "pool", "views"),
+    [
+        ("source", None, None, ""),
+        ("st", 12, None, ""),
+        ("conftr", 12, None, ""),
+        ("deepjdot", 12, 16, "weak"),
+        ("jumbot", 12, 16, "weak"),
+        ("decota", 16, 16, "weak"),
+        ("mme", 12, 32, "weak"),
+        ("cdac", 12, 32, "weak strong strong"),
+        ("proml", 12, 32, "weak strong"),
+        ("eftl", 16, 32, "weak strong"),
+        ("idmne", 16, 32, "weak strong"),
+    ],
+)
+def test_the_batches_of_a_step(name, shots, pool, views):
+    expected = [
+        Draw("source", 16, balanced=True),
+        Draw("labeled", shots),
+        Draw("unlabeled", pool, tuple(views.split())),
+    ]
+    method, _ = prepared(name, changes={"train.batch_size": 16})
+    assert list(method.draws().values()) == [draw for draw in expected if draw.size]
 
 
 @pytest.mark.parametrize("head", ["cosine", "linear"])

@@ -1,4 +1,3 @@
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +7,56 @@ from torch.testing import assert_close
 
 from cpjdot.errors import InputError
 from cpjdot.methods.baselines import conftr
+from tests.cpjdot.methods.baselines.formulas import p, supervised
 from tests.cpjdot.methods.stepping import prepared
+from tests.cpjdot.methods.transcribed import assert_follows
 from tests.synthetic import blob_task
+
+CONFLICTS = np.array([[0, 0, 1, 1], [0, 0, 0, 1], [1, 0, 0, 0], [1, 1, 0, 0]], dtype=bool)
+
+
+def sorted_smoothly(scores, dispersion):
+    """One comparator at a time. Only the wiring is the method's, and it is shown to sort below."""
+    keys, values = list(scores), list(scores)
+    for layer in conftr.comparator_layers(len(scores)):
+        for i, j in layer:
+            w = torch.sigmoid(2 * (keys[i] - keys[j]) / dispersion)
+            values[i], values[j] = (
+                (1 - w) * values[i] + w * values[j],
+                w * values[i] + (1 - w) * values[j],
+            )
+            keys[i], keys[j] = sorted([keys[i], keys[j]])
+    return values
+
+
+def transcription(method, batches, step):
+    source, shots = batches["source"], batches["labeled"]
+    scores = p(method.network, torch.cat([source.inputs, shots.inputs])).log()
+    labels = torch.cat([source.labels, shots.labels])
+    ordered = sorted_smoothly(scores[range(0, 16, 2), labels[::2]], 0.3)
+    threshold = (ordered[1] + ordered[2]) / 2  # at 0.2 · (1 + 1/8) · 7 = 1.6
+    losses = []
+    for row, label in zip(scores[1::2], labels[1::2], strict=True):
+        inside = torch.sigmoid((row - threshold) / 0.5)
+        by_class = 3 * (1 - inside[label]) + 0.25 * inside[CONFLICTS[label]].sum()
+        losses.append(by_class + 0.7 * (inside.sum() - 1).clamp(min=0))
+    yield {
+        "conformal": (torch.stack(losses).mean() + 1e-8).log(),
+        **{term: 0.4 * loss for term, loss in supervised(method.network, batches).items()},
+    }
+
+
+def test_the_step_follows_the_formulas():
+    sets = {"alpha": 0.2, "dispersion": 0.3, "sigmoid_temperature": 0.5, "free_size": 1}
+    weights = {"size_weight": 0.7, "coverage_weight": 3, "conflict_weight": 0.25}
+    task = replace(blob_task(), conflicts=CONFLICTS)
+    run = prepared("conftr", task, cross_entropy_weight=0.4, **sets, **weights)
+    assert_follows(*run, transcription, range(2))
+
+
+def test_a_conflict_weight_without_conflicts_is_refused():
+    with pytest.raises(InputError, match="no classes conflict"):
+        prepared("conftr", conflict_weight=0.25)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 7, 16, 33, 65])
@@ -19,12 +66,6 @@ def test_smooth_sorting_keeps_the_sum_and_tends_to_the_exact_sort(size):
         scores = torch.randn(size, dtype=torch.float64)
         assert_close(conftr.smooth_sort(scores, 0.5).sum(), scores.sum())
         assert_close(conftr.smooth_sort(scores, 1e-9), scores.sort().values)
-
-
-def test_one_comparator_by_hand():
-    swap = 1 / (1 + math.exp(-2 * (0.3 - 0.2) / 0.1))
-    expected = [(1 - swap) * 0.3 + swap * 0.2, swap * 0.3 + (1 - swap) * 0.2]
-    assert conftr.smooth_sort(torch.tensor([0.3, 0.2]), 0.1).tolist() == pytest.approx(expected)
 
 
 def test_the_threshold_is_in_the_lower_tail_and_has_the_true_gradient():
@@ -42,18 +83,3 @@ def test_smooth_sets_tend_to_the_labels_above_the_threshold():
     assert sets.tolist() == [[1, 1, 0], [1, 0, 0]]
     assert (conftr.size_loss(sets, 0), conftr.size_loss(sets, 1)) == (1.5, 0.5)
     assert conftr.size_loss(sets, 2) == 0
-
-
-def test_class_loss_by_hand():
-    sets, labels = torch.tensor([[0.6, 0.9, 0.5]]), torch.tensor([1])
-    costs = torch.tensor([[1, 7, 7], [0.5, 2, 0], [7, 7, 1]])
-    assert conftr.class_loss(sets, labels, torch.eye(3)) == pytest.approx(0.1)
-    assert conftr.class_loss(sets, labels, costs) == pytest.approx(2 * 0.1 + 0.5 * 0.6)
-
-
-def test_conflicts_enter_the_class_costs_and_are_needed_for_their_weight():
-    task = replace(blob_task(classes=2), conflicts=~np.eye(2, dtype=bool))
-    method, _ = prepared("conftr", task, coverage_weight=1, conflict_weight=0.25)
-    assert method.costs.tolist() == [[1, 0.25], [0.25, 1]]
-    with pytest.raises(InputError, match="no classes conflict"):
-        prepared("conftr", conflict_weight=0.25)

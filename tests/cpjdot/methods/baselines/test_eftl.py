@@ -3,14 +3,82 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.special import log_softmax, softmax
 from scipy.stats import multivariate_normal
 from torch.nn import functional as F
-from torch.testing import assert_close
 
 from cpjdot.methods.baselines import eftl
 from cpjdot.training.loop import run_steps
-from tests.cpjdot.methods.stepping import batches_at, losses_at, prepared
+from tests.cpjdot.methods.baselines.formulas import (
+    CLASSES,
+    ce,
+    expanded_batch,
+    one_hot,
+    p,
+    some_but_not_all,
+)
+from tests.cpjdot.methods.stepping import prepared
+from tests.cpjdot.methods.transcribed import Minimax, assert_follows
 from tests.synthetic import blob_task
+
+
+def agreed_labels(network, pool):
+    """{row: class}, for the rows among the κ = 5 likeliest of a class in both clusterings."""
+
+    def unit(rows):
+        return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+    points = unit(network.embed(pool).detach().double().numpy())
+    probabilities = p(network, pool).detach().double().numpy()
+    centres = unit(probabilities.T @ points)
+    for _ in range(3):
+        nearest = (points @ centres.T).argmax(1)
+        for label in set(nearest):
+            centres[label] = unit(points[nearest == label].mean(0))
+    by_kmeans, by_mixture = points @ centres.T / 0.05, []
+    for weights in softmax(probabilities, 1).T:
+        mean = np.average(points, 0, weights)
+        covariance = (points - mean).T @ (points - mean) / len(points) + 1e-6 * np.eye(16)
+        by_mixture.append(
+            multivariate_normal(mean, covariance).logpdf(points) + np.log(weights.mean())
+        )
+    first, second = (
+        log_softmax(logits, 1).argsort(0)[-5:].T for logits in (by_kmeans, np.array(by_mixture).T)
+    )
+    return {int(row): k for k in range(CLASSES) for row in set(first[k]) & set(second[k])}
+
+
+@pytest.mark.parametrize("pseudo_labels", [True, False])
+def test_the_step_follows_the_formulas(pseudo_labels):
+    members = {}
+
+    def transcription(method, batches, step):
+        network, source, pool = method.network, batches["source"], batches["pool"]
+        on_source = {"source": ce(p(network, source.inputs), one_hot(source.labels, 0.2)).mean()}
+        if step < 3:
+            yield on_source
+            return
+        if step == 3 and pseudo_labels:
+            members.update(agreed_labels(network, method.feed.features("unlabeled")))
+        inputs, labels = expanded_batch(method, batches["labeled"], members)
+        yield on_source | {"shots": ce(p(network, inputs), labels).mean()}
+        remaining = [row not in members for row in pool.rows.tolist()]
+        weak, strong = (p(network, view[remaining]) for view in pool.views)
+        confidence, guess = weak.max(1)
+        yield {
+            "pseudo_label": 2 * ((confidence >= 0.7) * ce(strong, one_hot(guess, 0.2))).mean(),
+            "entropy": Minimax(2 * 0.3 * (weak * weak.log()).sum(1).mean()),
+        }
+
+    options = {"label_smoothing": 0.2, "confidence": 0.7, "entropy_weight": 0.3}
+    task = blob_task(rows=40)
+    method, optimizer = prepared(
+        "eftl", task, source_fraction=0.15, pseudo_labels=pseudo_labels, **options
+    )
+    assert some_but_not_all(assert_follows(method, optimizer, transcription, range(6)))
+    assert method.expanded.labels.tolist() == [members.get(row, -1) for row in range(40)]
+    assert bool(members) == pseudo_labels
+    assert [method.schedule_step(step) for step in (2, 3, 19)] == [2, 0, 16]
 
 
 def clusters(rows):
@@ -37,19 +105,6 @@ def test_a_pool_smaller_than_kappa_and_the_embedding_is_still_labelled():
     assert torch.equal(labels, truth)
 
 
-def test_the_mixture_agrees_with_scipy():
-    embeddings, _, logits = clusters(30)
-    directions, probabilities = F.normalize(embeddings.double()), logits.double().softmax(1)
-    points, expected = directions.numpy(), []
-    for weights in probabilities.softmax(1).numpy().T:
-        mean = np.average(points, 0, weights)
-        covariance = (points - mean).T @ (points - mean) / 30 + 1e-6 * np.eye(4)
-        expected.append(
-            multivariate_normal(mean, covariance).logpdf(points) + np.log(weights.mean())
-        )
-    assert_close(eftl.mixture_logits(directions, probabilities).numpy(), np.array(expected).T)
-
-
 def test_pseudo_labels_do_not_depend_on_any_true_target_label():
     def labelled_by(task):
         method, optimizer = prepared("eftl", task, source_fraction=0.5)
@@ -63,28 +118,3 @@ def test_pseudo_labels_do_not_depend_on_any_true_target_label():
     }
     assert (labelled_by(task) >= 0).any()
     assert torch.equal(labelled_by(task), labelled_by(replace(task, **scrambled)))
-
-
-def test_the_source_stage_gives_way_to_fixmme_and_the_schedule_restarts():
-    method, _ = prepared("eftl", source_fraction=0.25, pseudo_labels=False)
-    assert set(losses_at(method, 4)) == {"source"}
-    assert set(losses_at(method, 5)) == {"source", "shots", "pseudo_label", "entropy"}
-    assert method.expanded.count == 0
-    assert [method.schedule_step(step) for step in (4, 5, 19)] == [4, 0, 14]
-
-
-def test_labels_are_smoothed_for_the_source_and_not_for_the_target():
-    method, _ = prepared("eftl", source_fraction=0, pseudo_labels=False, label_smoothing=0.2)
-    batches = batches_at(method, 1)
-    losses, source, shots = losses_at(method, 1, batches), batches["source"], batches["labeled"]
-    soft = 0.8 * F.one_hot(source.labels) + 0.2 / 4
-    assert_close(losses["source"], F.cross_entropy(method.network(source.inputs), soft))
-    assert_close(losses["shots"], F.cross_entropy(method.network(shots.inputs), shots.labels))
-
-
-def test_pseudo_labelled_samples_leave_the_pool():
-    method, _ = prepared("eftl", source_fraction=0, confidence=0)
-    assert losses_at(method, 1)["pseudo_label"] > 0
-    method.expanded.assign(torch.zeros(120, dtype=torch.long), torch.ones(120, dtype=torch.bool))
-    losses = losses_at(method, 1)
-    assert losses["pseudo_label"] == losses["entropy"] == 0

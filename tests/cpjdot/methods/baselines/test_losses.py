@@ -2,10 +2,8 @@ import math
 
 import pytest
 import torch
-from torch.testing import assert_close
 
 from cpjdot.methods.baselines import losses
-from tests.cpjdot.methods.stepping import logits_of
 
 
 def test_gradient_reversal_changes_only_the_sign_of_the_gradient():
@@ -29,28 +27,9 @@ def test_entropy_is_exact_from_uniform_to_saturated_rows():
     assert torch.autograd.grad(entropies.sum(), logits)[0].isfinite().all()
 
 
-def test_only_confident_rows_teach_their_strong_view():
-    labels, confident = losses.pseudo_labels(logits_of([0.04, 0.96], [0.9, 0.1]), 0.95)
-    assert (labels.tolist(), confident.tolist()) == ([1, 0], [True, False])
-    rows = losses.pseudo_label_losses(logits_of([0.75, 0.25], [0.5, 0.5]), labels, confident)
-    assert rows.tolist() == pytest.approx([math.log(4), 0])
-
-
-def test_pair_losses_are_the_binary_cross_entropy_of_agreement():
-    first, second = torch.tensor([[0.8, 0.2]]), torch.tensor([[0.5, 0.5], [1.0, 0.0]])
-    pairs = losses.pair_losses(first, second, torch.tensor([[True, False]]))
-    assert_close(pairs, -torch.tensor([[0.5, 0.2]]).log())
-
-
 def test_pair_losses_stay_finite_when_agreement_rounds_above_one():
     certain = torch.tensor([[1 + 2e-7, 0.0]])
     assert losses.pair_losses(certain, certain, torch.tensor([[False]])).isfinite().all()
-
-
-def test_mixup_gives_the_share_to_the_first_input_and_the_first_label():
-    assert losses.mix(torch.tensor(8.0), torch.tensor(0.0), 0.25) == 2
-    loss = losses.mixup_losses(logits_of([0.8, 0.2]), torch.tensor([0]), torch.tensor([1]), 0.25)
-    assert loss.item() == pytest.approx(-0.25 * math.log(0.8) - 0.75 * math.log(0.2))
 
 
 def test_mixing_shares_follow_the_beta_law():

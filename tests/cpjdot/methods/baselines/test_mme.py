@@ -1,19 +1,19 @@
 import torch
-from torch.distributions import Categorical
 from torch.testing import assert_close
 
-from cpjdot.methods.baselines.baseline import BALANCE
-from tests.cpjdot.methods.stepping import batches_at, gradients, losses_at, prepared
+from tests.cpjdot.methods.baselines.formulas import p, supervised
+from tests.cpjdot.methods.stepping import prepared
+from tests.cpjdot.methods.transcribed import Minimax, assert_follows
 
 
-def test_the_head_raises_the_entropy_and_the_layers_before_it_lower_it():
-    method, _ = prepared("mme", entropy_weight=0.3)
-    network, batches = method.network, batches_at(method, 0)
-    loss = losses_at(method, 0, batches)["entropy"]
-    entropy = BALANCE * 0.3 * Categorical(logits=network(batches["pool"].inputs)).entropy().mean()
-    assert gradients(entropy, network.hidden).norm() > 1e-3
-    assert_close(gradients(loss, network.head), -gradients(entropy, network.head))
-    assert_close(gradients(loss, network.hidden), gradients(entropy, network.hidden))
+def test_the_step_follows_the_formulas():
+    def transcription(method, batches, step):
+        yield supervised(method.network, batches)
+        pool = p(method.network, batches["pool"].inputs)
+        entropy = -(pool * pool.log()).sum(1).mean()
+        yield {"entropy": Minimax(-2 * 0.3 * entropy)}
+
+    assert_follows(*prepared("mme", entropy_weight=0.3), transcription, range(2))
 
 
 def test_cosine_logits_ignore_the_length_of_the_embedding_but_not_of_the_weights():
@@ -22,9 +22,3 @@ def test_cosine_logits_ignore_the_length_of_the_embedding_but_not_of_the_weights
     expected = embeddings / embeddings.norm(dim=1, keepdim=True) @ network.head.weight.T / 0.05
     assert_close(network.classify(embeddings), expected)
     assert_close(network.classify(7 * embeddings), expected)
-
-
-def test_a_step_is_a_supervised_update_and_then_an_adversarial_one():
-    method, _ = prepared("mme")
-    updates = method.updates(batches_at(method, 0), 0)
-    assert [set(update.losses) for update in updates] == [{"source", "shots"}, {"entropy"}]

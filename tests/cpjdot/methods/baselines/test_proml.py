@@ -1,21 +1,73 @@
-import numpy as np
 import pytest
 import torch
+from torch.nn import functional as F
 from torch.nn.utils import parameters_to_vector
 from torch.testing import assert_close
 
 from cpjdot.methods.baselines import proml
 from cpjdot.training.loop import run_steps
+from tests.cpjdot.methods.baselines.formulas import (
+    CLASSES,
+    ce,
+    p,
+    some_but_not_all,
+    supervised,
+    unbalanced_plan,
+)
 from tests.cpjdot.methods.stepping import prepared
+from tests.cpjdot.methods.transcribed import assert_follows
 
 
-def test_batch_alignment_by_hand():
-    one_hot, uniform = torch.eye(4).repeat(2, 1), torch.full((8, 4), 0.25)
-    assert proml.batch_alignment_loss(one_hot, one_hot) == 0
-    assert proml.batch_alignment_loss(uniform, uniform) == 1 - 1 / 4
-    # R = [[0.9, 0.1], [0.4, 0.6]]: rows sum to 1 and 1, columns to 1.3 and 0.7.
-    loss = proml.batch_alignment_loss(torch.eye(2), torch.tensor([[0.9, 0.1], [0.4, 0.6]]))
-    assert loss.item() == pytest.approx(1 - (0.9 + 0.6 + 0.9 / 1.3 + 0.6 / 0.7) / 4)
+def phi(first, second):
+    r = first.T @ second
+    shares = [r[k, k] / r[k].sum() + r[k, k] / r[:, k].sum() for k in range(CLASSES)]
+    return 1 - sum(shares) / (2 * CLASSES)
+
+
+def test_the_step_follows_the_formulas():
+    """With a warm-up of 5 steps, momentum starts at step 1 and the pool joins in at step 4."""
+    prototypes = torch.zeros(CLASSES, 16)
+
+    def transcription(method, batches, step):
+        network, source, shots = method.network, batches["source"], batches["labeled"]
+        views = batches["pool"].views
+        weak, strong = (p(network, view) for view in views)
+        e_source, e_shots, e_weak, e_strong = (
+            F.normalize(network.embed(inputs)) for inputs in (source.inputs, shots.inputs, *views)
+        )
+        confidence, guess = weak.max(1)
+        sharp = [F.normalize(view ** (1 / 0.5), p=1) for view in (weak, strong)]
+        terms = supervised(network, batches) | {
+            "pseudo_label": 2 * ((confidence >= 0.9) * ce(strong, guess)).mean(),
+            "batch": 2 * 0.3 * phi(*sharp),
+        }
+        voters = list(zip(e_shots, shots.labels, strict=True))
+        if step > 3:
+            voters += [(e_weak[j], guess[j]) for j in range(16) if confidence[j] >= 0.9]
+        if step > 5:
+            sent = unbalanced_plan(1 - prototypes @ e_weak.T, 1, 1).argmax(0)
+            r_source, r_weak, r_strong = (
+                (e @ prototypes.T / 0.2).softmax(1) for e in (e_source, e_weak, e_strong)
+            )
+            terms |= {
+                "intra_domain": 2 * 0.7 * (1 - (prototypes[sent] * e_strong).sum(1)).mean(),
+                "inter_domain": 2 * 0.7 * ce(r_source, source.labels).mean(),
+                "prototype_batch": 2 * 0.3 * phi(r_weak, r_strong),
+            }
+            voters += [(e_weak[j], sent[j]) for j in range(16) if 0.6 <= confidence[j] < 0.9]
+        yield terms
+
+        momentum = 0.8 if step >= 1 else 0
+        for k in {int(label) for _, label in voters}:
+            mean = torch.stack([e.detach() for e, label in voters if label == k]).mean(0)
+            prototypes[k] = F.normalize(momentum * prototypes[k] + (1 - momentum) * mean, dim=0)
+        assert_close(method.prototypes, prototypes)
+
+    thresholds = {"confidence": 0.9, "transport_confidence": 0.6, "warmup_fraction": 0.25}
+    weights = {"batch_weight": 0.3, "prototype_weight": 0.7, "prototype_momentum": 0.8}
+    temperatures = {"prototype_temperature": 0.2, "sharpening_temperature": 0.5}
+    run = prepared("proml", **thresholds, **weights, **temperatures)
+    assert some_but_not_all(assert_follows(*run, transcription, range(9)))
 
 
 def test_batch_alignment_is_finite_when_a_class_is_absent():
@@ -30,11 +82,6 @@ def test_transport_labels_favour_a_prototype_that_would_otherwise_go_unused():
     assert proml.transport_labels(similarities).tolist() == [0, 0, 0, 1]
 
 
-def test_intra_domain_loss_is_the_mean_cosine_distance():
-    similarities = torch.tensor([[0.9, 0.1], [0.2, 0.5]])
-    assert proml.intra_domain_loss(similarities, torch.tensor([0, 1])) == pytest.approx(0.3)
-
-
 def test_prototypes_keep_unit_length_and_absent_classes_do_not_move():
     prototypes = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.6, 0.8]])
     directions = torch.tensor([[0.0, 1.0], [0.0, 1.0], [-1.0, 0.0], [1.0, 0.0]])
@@ -44,14 +91,6 @@ def test_prototypes_keep_unit_length_and_absent_classes_do_not_move():
     )
     assert_close(moved[0], torch.tensor([3.0, 1.0]) / 10**0.5)
     assert torch.equal(moved[1:], prototypes[1:])
-
-
-def test_prototype_losses_start_after_the_warm_up():
-    method, optimizer = prepared("proml", warmup_fraction=0.25)
-    steps = list(run_steps(method, optimizer, range(8)))
-    for term in ("intra_domain", "inter_domain", "prototype_batch"):
-        assert np.flatnonzero([f"loss/{term}" in values for values in steps]).tolist() == [6, 7]
-    assert_close(method.prototypes.norm(dim=1), torch.ones(4))
 
 
 @pytest.mark.parametrize(("step", "decay"), [(0, 0), (9, 0.5), (5000, 0.99)])

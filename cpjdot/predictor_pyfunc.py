@@ -16,7 +16,8 @@ class PyfuncPredictor:
         self.predictor = predictor
 
     def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        return self.predictor.predict(data, (params or {}).get("alpha")).to_frame()
+        alpha, confidence = ((params or {}).get(name) for name in ("alpha", "confidence"))
+        return self.predictor.predict(data, alpha, confidence=confidence).to_frame()
 
     def get_raw_model(self) -> Predictor:
         return self.predictor

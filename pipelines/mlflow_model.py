@@ -30,6 +30,7 @@ def save_mlflow_model(model_folder: str | Path, destination: str | Path) -> None
     from mlflow.models import ModelSignature
     from mlflow.types import ParamSchema, ParamSpec
 
+    levels = {"alpha": card.eval.alpha, "confidence": card.eval.confidence or 0.0}
     destination.parent.mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryDirectory(".partial", ".", destination.parent) as scratch,
@@ -45,7 +46,7 @@ def save_mlflow_model(model_folder: str | Path, destination: str | Path) -> None
             code_paths=[str(Path(cpjdot.__file__).parent)],
             # The predictor checks its own input, which can take several forms.
             signature=ModelSignature(
-                params=ParamSchema([ParamSpec("alpha", "double", card.eval.alpha)])
+                params=ParamSchema([ParamSpec(name, "double", at) for name, at in levels.items()])
             ),
             pip_requirements=[f"{name}=={version(name).split('+')[0]}" for name in REQUIREMENTS],
             metadata={"classes": list(card.classes), "score": card.eval.variant},

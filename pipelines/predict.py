@@ -21,7 +21,7 @@ logger = logging.getLogger("pipelines.predict")  # as a command, __name__ is "__
 
 # All other settings were fixed when the model was calibrated.
 CHANGEABLE = (
-    *("eval.alpha", "eval.never_empty"),
+    *("eval.alpha", "eval.confidence", "eval.never_empty"),
     *("data.encoding", "data.feature_columns", "data.root", "data.skip_unreadable"),
 )
 FIRST_COLUMNS = ["id", "set", "set_size"]
@@ -79,18 +79,21 @@ def main() -> None:
         samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)
     for notice in samples.notices:
         logger.info(notice)
+    confidence = (settings if "eval.confidence" in changes else card).eval.confidence
     prediction = predictor.predict(
         samples,
         settings.eval.alpha if "eval.alpha" in changes else None,
         never_empty=settings.eval.never_empty if "eval.never_empty" in changes else None,
+        confidence=confidence or 0,
     )
+    summary = _summary(prediction, confidence, len(predictor.calibration_scores))
     if out:
         write_sets(prediction, out)
-        print(f"Wrote {args.out}. {_summary(prediction, len(predictor.calibration_scores))}")
+        print(f"Wrote {args.out}. {summary}")
     else:
         for sample, names in zip(prediction.ids, prediction.sets, strict=True):
             print(_printable(sample), _printable(_as_json(names)), sep="\t")
-        logger.info(_summary(prediction, len(predictor.calibration_scores)))
+        logger.info(summary)
 
 
 def write_sets(prediction: "Prediction", path: Path) -> None:
@@ -109,11 +112,13 @@ def write_sets(prediction: "Prediction", path: Path) -> None:
         frame.to_csv(temporary, index=False, quoting=csv.QUOTE_NONNUMERIC)
 
 
-def _summary(prediction: "Prediction", calibration_rows: int) -> str:
+def _summary(prediction: "Prediction", confidence: float | None, calibration_rows: int) -> str:
+    from cpjdot.conformal.calibration import level_name
+
     sizes = prediction.mask.sum(1)
     return (
         f"Sets: {len(sizes):,}, of mean size {sizes.mean():.2f}; empty: {(sizes == 0).sum():,}. "
-        f"α = {prediction.alpha:g}, calibrated on {calibration_rows:,} samples."
+        f"{level_name(prediction.alpha, confidence)}, calibrated on {calibration_rows:,} samples."
     )
 
 

@@ -20,6 +20,7 @@ def deploy(settings, task, model=None, temperature=1.5):
         task,
         temperature=temperature,
         heldout_logits=trained_logits(model, settings, task),
+        shares=(0.4, 0.3, 0.2, 0.1) if settings.eval.score == "pas" else None,
     )
 
 

@@ -3,6 +3,8 @@
 Calibrating on n rows at rank k covers a share of future samples that follows Beta(k, n + 1 − k)
 (Vovk, 2012). The number covered among m test rows follows the matching Beta-binomial law, which is
 wider. An infinite threshold covers everything.
+
+A `confidence` argument is `eval.confidence`, which raises k. `CONFIDENCE` is the mass of a range.
 """
 
 from bisect import bisect_left
@@ -33,29 +35,33 @@ class Law:
         return float(low), float(high)
 
 
-def coverage_range(rows: int, alpha: float) -> tuple[float, float]:
+def coverage_range(rows: int, alpha: float, confidence: float | None = None) -> tuple[float, float]:
     """The central range of future coverage, over `CONFIDENCE` of calibrations on `rows` rows."""
-    rank = conformal_rank(rows, alpha)
+    rank = conformal_rank(rows, alpha, confidence)
     if rank > rows:
         return 1.0, 1.0
     low, high = betaincinv(rank, rows + 1 - rank, TAILS)
     return float(low), float(high)
 
 
-def rows_for_margin(alpha: float, margin: float) -> int:
+def rows_for_margin(alpha: float, margin: float, confidence: float | None = None) -> int:
     """Calibration rows that keep future coverage within 1 − α ± `margin`, with `CONFIDENCE`."""
 
     def suffice(rows: int) -> bool:
-        rank = conformal_rank(rows, alpha)
+        rank = conformal_rank(rows, alpha, confidence)
         ends = np.clip([1 - alpha - margin, 1 - alpha + margin], 0, 1)
         below_low, below_high = betainc(rank, rows + 1 - rank, ends)
         return below_high - below_low >= CONFIDENCE
 
-    return bisect_left(range(MOST_ROWS), True, lo=min(rows_needed(alpha), MOST_ROWS), key=suffice)
+    fewest = min(rows_needed(alpha, confidence), MOST_ROWS)
+    return bisect_left(range(MOST_ROWS), True, lo=fewest, key=suffice)
 
 
 def measured_coverage_law(
-    calibration_rows: Iterable[int], test_rows: Iterable[int], alpha: float
+    calibration_rows: Iterable[int],
+    test_rows: Iterable[int],
+    alpha: float,
+    confidence: float | None = None,
 ) -> Law:
     """The law of the coverage that one split measures, given its rows in each stratum.
 
@@ -63,7 +69,7 @@ def measured_coverage_law(
     """
     chances, fewest, total = np.ones(1), 0, 0
     for rows, tested in zip(calibration_rows, test_rows, strict=True):
-        rank = conformal_rank(rows, alpha)
+        rank = conformal_rank(rows, alpha, confidence)
         total += tested
         if rank > rows:
             fewest += tested

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cpjdot.conformal.calibration import Strata, class_strata, rows_needed, split_thresholds
 from cpjdot.conformal.predictions import Predictions
-from cpjdot.conformal.scores import check_conflicts, score_matrix
+from cpjdot.conformal.scores import check_conflicts, class_shares, score_matrix
 from cpjdot.conformal.splits import draw_splits, group_codes, set_aside
 from cpjdot.conformal.tally import Tally, tally_sets
 from cpjdot.conformal.temperature import fit_temperature
@@ -20,8 +20,8 @@ from cpjdot.settings.evaluation import EvalSettings
 
 CURVE_ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)
 CHUNK_CELLS = 1 << 20
-# One number needs few rows: a fifth of a small table, and a fixed amount of a large one.
-TEMPERATURE_SHARE, TEMPERATURE_ROWS = 0.2, 5000
+# A temperature and class shares need few rows: a fifth of a small table, a fixed amount of a large.
+ASIDE_SHARE, ASIDE_ROWS = 0.2, 5000
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class Evaluation:
     `alphas` starts with `settings.alphas`, and indexes the levels of `thresholds` and `tally`.
     `calibration_rows` is [splits, strata], `accuracy` [splits] and `class_rows` [classes].
     `groups` counts the groups, or is None if no two rows share one. `tied` [levels] is the mean
-    number of rows beyond the first whose true-label score equals its threshold.
+    number of rows beyond the first whose true-label score equals its threshold. `shares`
+    [classes] are those by which the score `pas` divides, estimated on `share_rows` other rows.
     """
 
     settings: EvalSettings
@@ -48,6 +49,8 @@ class Evaluation:
     tally: Tally
     accuracy: NDArray[np.float64]
     tied: NDArray[np.float64]
+    shares: tuple[float, ...] | None = None
+    share_rows: int = 0
 
     def metrics(self) -> dict[str, NDArray[np.float64]]:
         """Each metric as [levels, splits]. Means over classes skip those that a test half lacks."""
@@ -83,29 +86,42 @@ def evaluate(
 ) -> Evaluation:
     """Calibrate on a random half of `predictions` and test on the other, `settings.repeats` times.
 
-    `validation` holds other rows, on which to fit the temperature. `curve` adds those of
-    `CURVE_ALPHAS` that the rows can support, for a plot of set size against α.
+    `validation` holds other rows, on which to fit the temperature and the shares of `pas`. `curve`
+    adds those of `CURVE_ALPHAS` that the rows can support, for a plot of set size against α.
     """
     check_conflicts(settings, conflicts)
     strata = class_strata(settings.calibration, predictions.classes, class_groups)
     check_splittable(predictions.groups, len(predictions))
-    temperature, temperature_rows, predictions = _temperature(
-        predictions, validation, settings, _generator(seed, "temperature")
-    )
+    # Rows that are set aside for the shares alone must not turn `auto` into a fit.
+    fits = settings.temperature == "fit" or (settings.temperature == "auto" and bool(validation))
+    if not validation and (asker := needs_other_rows(settings)):
+        validation, predictions = _set_aside(predictions, asker, _generator(seed, "temperature"))
+    temperature = 1.0 if isinstance(settings.temperature, str) else settings.temperature
+    temperature_rows, shares, share_rows = 0, None, 0
+    if validation and fits:
+        temperature = fit_temperature(_logits(validation), torch.tensor(validation.labels))
+        temperature_rows = len(validation)
+    if validation and settings.score == "pas":
+        shares = tuple(class_shares(_probabilities(validation, temperature)).tolist())
+        share_rows = len(validation)
     labels = predictions.labels
     codes = group_codes(predictions.groups, len(labels))
     groups = int(codes.max()) + 1
     alphas = settings.alphas
     if curve:
         alphas += tuple(
-            a for a in CURVE_ALPHAS if a not in alphas and rows_needed(a) <= groups // 2
+            a
+            for a in CURVE_ALPHAS
+            if a not in alphas and rows_needed(a, settings.confidence) <= groups // 2
         )
 
     uniform = _generator(seed, "uniform").random((len(labels), 1))
-    scores = _scores(predictions, temperature, settings, uniform, conflicts)
+    scores = _scores(predictions, temperature, settings, uniform, conflicts, shares)
     own = scores[np.arange(len(labels)), labels]
     splits = draw_splits(codes, settings.repeats, _generator(seed, "splits"), settings.per_group)
-    thresholds = split_thresholds(own, labels, strata, alphas, splits.calibration)
+    thresholds = split_thresholds(
+        own, labels, strata, alphas, splits.calibration, settings.confidence
+    )
     tally = tally_sets(
         scores,
         labels,
@@ -130,7 +146,16 @@ def evaluate(
         tally=tally,
         accuracy=np.array([np.count_nonzero(m & correct) / m.sum() for m in splits.test]),
         tied=_tied_rows(own, labels, strata, thresholds),
+        shares=shares,
+        share_rows=share_rows,
     )
+
+
+def needs_other_rows(settings: EvalSettings) -> str | None:
+    """The setting, if any, that must be fitted on rows that neither calibrate nor test."""
+    if settings.temperature == "fit":
+        return "eval.temperature=fit"
+    return "eval.score=pas" if settings.score == "pas" else None
 
 
 def check_splittable(groups: NDArray[np.object_] | None, rows: int) -> None:
@@ -150,34 +175,30 @@ def _generator(seed: int, purpose: str) -> np.random.Generator:
     return np.random.default_rng(derive_seed(seed, "evaluation", purpose))
 
 
-def _temperature(
-    predictions: Predictions,
-    validation: Predictions | None,
-    settings: EvalSettings,
-    generator: np.random.Generator,
-) -> tuple[float, int, Predictions]:
-    """The temperature, the number of rows it was fitted on, and the rows left to evaluate."""
-    if not isinstance(settings.temperature, str):
-        return settings.temperature, 0, predictions
-    if not validation:
-        if settings.temperature == "auto":
-            return 1.0, 0, predictions
-        codes = group_codes(predictions.groups, len(predictions))
-        if codes.max() < 2:
-            raise InputError(
-                "eval.temperature=fit sets rows aside, which leaves too few to calibrate and test. "
-                "Add labelled rows, or give the temperature as a number."
-            )
-        rows = min(round(TEMPERATURE_SHARE * len(codes)), TEMPERATURE_ROWS)
-        aside = set_aside(codes, rows, generator)
-        validation, predictions = predictions.take(aside), predictions.take(~aside)
-    temperature = fit_temperature(_logits(validation), torch.tensor(validation.labels))
-    return temperature, len(validation), predictions
+def _set_aside(
+    predictions: Predictions, asker: str, generator: np.random.Generator
+) -> tuple[Predictions, Predictions]:
+    """Rows to fit on, and the rows left to evaluate."""
+    codes = group_codes(predictions.groups, len(predictions))
+    if codes.max() < 2:
+        raise InputError(
+            f"{asker} sets rows aside, which leaves too few to calibrate and test. "
+            "Add labelled rows, or leave that setting at its default."
+        )
+    aside = set_aside(codes, min(round(ASIDE_SHARE * len(codes)), ASIDE_ROWS), generator)
+    return predictions.take(aside), predictions.take(~aside)
 
 
 def _logits(predictions: Predictions) -> Tensor:
     outputs = torch.tensor(np.ascontiguousarray(predictions.outputs), dtype=torch.float64)
     return outputs if predictions.are_logits else outputs.log()
+
+
+def _probabilities(predictions: Predictions, temperature: float) -> Tensor:
+    if predictions.are_logits or temperature != 1:
+        return (_logits(predictions) / temperature).softmax(1)
+    # A round trip through logarithms would turn exact ties into differences of rounding.
+    return torch.tensor(np.ascontiguousarray(predictions.outputs), dtype=torch.float64)
 
 
 def _scores(
@@ -186,19 +207,15 @@ def _scores(
     settings: EvalSettings,
     uniform: NDArray[np.float64],
     conflicts: NDArray[np.bool_] | None,
+    shares: Sequence[float] | None,
 ) -> NDArray[np.float64]:
     scores = np.empty(predictions.outputs.shape)
     step = max(1, CHUNK_CELLS // len(predictions.classes))
     for start in range(0, len(scores), step):
         rows = slice(start, start + step)
-        chunk = predictions.take(rows)
-        if chunk.are_logits or temperature != 1:
-            probabilities = (_logits(chunk) / temperature).softmax(1)
-        else:
-            # A round trip through logarithms would turn exact ties into differences of rounding.
-            probabilities = torch.tensor(np.ascontiguousarray(chunk.outputs), dtype=torch.float64)
+        probabilities = _probabilities(predictions.take(rows), temperature)
         randomness = torch.from_numpy(uniform[rows])
-        scores[rows] = score_matrix(probabilities, settings, randomness, conflicts).numpy()
+        scores[rows] = score_matrix(probabilities, settings, randomness, conflicts, shares).numpy()
     return scores
 
 

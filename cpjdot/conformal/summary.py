@@ -11,6 +11,7 @@ from cpjdot.conformal.calibration import rows_needed, shortage_notice
 from cpjdot.conformal.evaluation import Evaluation
 from cpjdot.conformal.temperature import BOUNDS
 from cpjdot.names import listing
+from cpjdot.settings.evaluation import EvalSettings
 
 METRICS = {
     "set_size": "Set size",
@@ -35,6 +36,7 @@ def summarize(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
     levels = [
         {
             "alpha": alpha,
+            "confidence": settings.confidence,
             **{name: spread(np.stack([run[name][at] for run in metrics])) for name in metrics[0]},
             "coverage_range": _coverage_range(evaluations, alpha),
             "by_class": _by_class(evaluations, at),
@@ -47,7 +49,7 @@ def summarize(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
         "score": settings.score,
         "variant": settings.variant,
         "calibration": settings.calibration,
-        "guarantee": _guarantee(evaluations),
+        "guarantee": _guarantee(evaluations) + confidence_promise(settings),
         "repeats": settings.repeats,
         "rows": _typical([e.class_rows.sum() for e in evaluations]),
         "calibration_rows": _typical([e.calibration_rows.sum(1) for e in evaluations]),
@@ -77,6 +79,19 @@ def percent_range(low: float, high: float) -> str:
     return f"{low:.{decimals}%} to {high:.{decimals}%}"
 
 
+def confidence_promise(settings: EvalSettings) -> str:
+    """What `eval.confidence` adds to the guarantee: a sentence with a leading space, or nothing."""
+    if settings.confidence is None:
+        return ""
+    text = (
+        f" On the same terms, at least {100 * settings.confidence:g}% of calibrations give a "
+        f"long-run coverage of {100 * (1 - settings.alpha):g}% or more"
+    )
+    if settings.calibration == "marginal":
+        return f"{text}."
+    return f"{text} in any one {settings.calibration.replace('_', ' ')}, but not in all at once."
+
+
 def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_law.Law:
     """The law that test coverage should follow. Rows per stratum vary, so it mixes some splits."""
     counts = [
@@ -84,7 +99,8 @@ def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_la
         for e in evaluations
         for calibration, test in zip(e.calibration_rows[:LAW_SPLITS], _test_rows(e), strict=False)
     ]
-    laws = {key: coverage_law.measured_coverage_law(*key, alpha) for key in set(counts)}
+    confidence = evaluations[0].settings.confidence
+    laws = {key: coverage_law.measured_coverage_law(*key, alpha, confidence) for key in set(counts)}
     return coverage_law.mixture([laws[key] for key in counts])
 
 
@@ -102,19 +118,22 @@ def _typical(counts: Sequence[Any]) -> int:
 def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str, Any]:
     """The Beta range, for the stratum with the fewest calibration rows that still suffice."""
     counts = np.mean([e.calibration_rows.mean(0) for e in evaluations], axis=0).round()
-    usable = np.flatnonzero(counts >= rows_needed(alpha))
+    confidence = evaluations[0].settings.confidence
+    usable = np.flatnonzero(counts >= rows_needed(alpha, confidence))
     stratum = usable[counts[usable].argmin()] if len(usable) else counts.argmax()
     rows = int(counts[stratum])
     all_rows = rows + _typical([_test_rows(e)[:, stratum] for e in evaluations])
     margins = [margin for margin in MARGINS if margin < alpha] or [alpha / 2]
-    needs = [{"margin": m, "rows": coverage_law.rows_for_margin(alpha, m)} for m in margins]
+    needs = [
+        {"margin": m, "rows": coverage_law.rows_for_margin(alpha, m, confidence)} for m in margins
+    ]
     return {
         "confidence": coverage_law.CONFIDENCE,
         "stratum": evaluations[0].strata.names[stratum],
         "calibration_rows": rows,
-        "future": list(coverage_law.coverage_range(rows, alpha)),
+        "future": list(coverage_law.coverage_range(rows, alpha, confidence)),
         "all_rows": all_rows,
-        "future_with_all_rows": list(coverage_law.coverage_range(all_rows, alpha)),
+        "future_with_all_rows": list(coverage_law.coverage_range(all_rows, alpha, confidence)),
         "measured": list(measured_law(evaluations, alpha).central_range()),
         "tighter": [need for need in needs if need["rows"] > all_rows][:3],
     }
@@ -196,7 +215,7 @@ def _notices(evaluations: Sequence[Evaluation]) -> list[str]:
     notices = []
     fewest = np.min([e.calibration_rows.min(0) for e in evaluations], axis=0)
     for at, alpha in enumerate(settings.alphas):
-        if notice := shortage_notice(fewest, first.strata, alpha):
+        if notice := shortage_notice(fewest, first.strata, alpha, settings.confidence):
             if settings.calibration != "marginal":
                 notice += " Each count is the lowest in any split."
             if first.groups is not None and settings.per_group == "one":

@@ -14,7 +14,7 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from cpjdot.conformal.calibration import Strata, class_strata, conformal_rank, split_thresholds
-from cpjdot.conformal.scores import score_matrix
+from cpjdot.conformal.scores import class_shares, score_matrix
 from cpjdot.conformal.splits import draw_splits
 from cpjdot.conformal.tally import tally_sets
 from cpjdot.conformal.temperature import fit_temperature
@@ -46,10 +46,13 @@ def validation_metrics(
         temperature = fit_temperature(logits, labels)
     probabilities = (logits.detach().double() / temperature).softmax(1)
     uniform = torch.from_numpy(_midpoints(UNIFORM_GRID))[:, None, None]
-    scores = score_matrix(probabilities, settings, uniform, conflicts).numpy()
+    shares = class_shares(probabilities)
+    scores = score_matrix(probabilities, settings, uniform, conflicts, shares).numpy()
     scores = scores.reshape(-1, *logits.shape)
 
-    chances = _membership_chances(scores, labels.numpy(), strata, settings.alpha)
+    chances = _membership_chances(
+        scores, labels.numpy(), strata, settings.alpha, settings.confidence
+    )
     sizes = chances.sum(1)
     if settings.never_empty:
         sizes += 1 - chances.max(1)
@@ -74,14 +77,18 @@ def expected_set_size(scores: Tensor, labels: Tensor, alpha: float) -> float:
 
 
 def _membership_chances(
-    scores: NDArray[np.float64], labels: NDArray[np.int64], strata: Strata, alpha: float
+    scores: NDArray[np.float64],
+    labels: NDArray[np.int64],
+    strata: Strata,
+    alpha: float,
+    confidence: float | None = None,
 ) -> NDArray[np.float64]:
     """The share of likely thresholds that admit each label: [blocks · rows, classes]."""
     own = scores[:, np.arange(len(labels)), labels]
     stacked = scores.reshape(-1, scores.shape[-1])
     chances = np.ones_like(stacked)
     for stratum, rows in enumerate(strata.count(labels).tolist()):
-        rank = conformal_rank(rows, alpha)
+        rank = conformal_rank(rows, alpha, confidence)
         if rank <= rows:
             coverages = betaincinv(rank, rows + 1 - rank, _midpoints(COVERAGE_GRID))
             thresholds = np.quantile(own[:, strata.of_class[labels] == stratum], coverages)
@@ -110,7 +117,12 @@ def _coverage(
     scores = blocks[generator.integers(len(blocks), size=len(rows)), rows]
     splits = draw_splits(rows, COVERAGE_SPLITS, generator)
     thresholds = split_thresholds(
-        scores[rows, labels], labels, strata, [settings.alpha], splits.calibration
+        scores[rows, labels],
+        labels,
+        strata,
+        [settings.alpha],
+        splits.calibration,
+        settings.confidence,
     )
     tally = tally_sets(scores, labels, thresholds, splits.test, never_empty=settings.never_empty)
     return float(tally.by_class[..., 1].sum() / tally.by_class.sum())

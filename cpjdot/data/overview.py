@@ -3,7 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.conformal.calibration import Strata, class_strata, rows_needed, shortage_notice
+from cpjdot.conformal.calibration import (
+    Strata,
+    class_strata,
+    level_name,
+    rows_needed,
+    shortage_notice,
+)
 from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.splits import PARTS
@@ -40,12 +46,14 @@ def shortages(task: Task, settings: EvalSettings) -> list[str]:
     """A notice for each way in which there are too few labels for some α."""
     strata = class_strata(settings.calibration, task.classes, task.class_groups)
     expected = _rows_by_stratum(task.heldout, strata, settings)
-    notices = [shortage_notice(expected, strata, alpha) for alpha in settings.alphas]
-    if len(task.validation) < (needed := rows_needed(settings.alpha)):
+    notices = [
+        shortage_notice(expected, strata, alpha, settings.confidence) for alpha in settings.alphas
+    ]
+    if len(task.validation) < (needed := rows_needed(settings.alpha, settings.confidence)):
         notices.append(
-            f"α = {settings.alpha:g} needs at least {needed} validation rows, and there are "
-            f"{len(task.validation)}. A search cannot tell trials apart by set size. Add labelled "
-            "rows, or raise data.validation_fraction or α."
+            f"{level_name(settings.alpha, settings.confidence)} needs at least {needed} validation "
+            f"rows, and there are {len(task.validation)}. A search cannot tell trials apart by set "
+            "size. Add labelled rows, or raise data.validation_fraction or α."
         )
     return [notice for notice in notices if notice is not None]
 
@@ -71,17 +79,19 @@ def _coverage_outlook(task: Task, settings: EvalSettings) -> list[str]:
     fewest = int(_rows_by_stratum(task.heldout, strata, settings).min())
     lines = []
     for alpha in settings.alphas:
-        if settings.calibration == "marginal" and independent >= rows_needed(alpha):
-            low, high = coverage_range(independent, alpha)
+        level = level_name(alpha, settings.confidence)
+        needed = rows_needed(alpha, settings.confidence)
+        if settings.calibration == "marginal" and independent >= needed:
+            low, high = coverage_range(independent, alpha, settings.confidence)
             lines.append(
-                f"The labels suffice for α = {alpha:g}: each evaluation calibrates on {rows:,} "
+                f"The labels suffice for {level}: each evaluation calibrates on {rows:,} "
                 f"rows, and {CONFIDENCE:.0%} of such calibrations cover {low:.1%} to {high:.1%}."
             )
-        elif settings.calibration != "marginal" and fewest >= rows_needed(alpha):
+        elif settings.calibration != "marginal" and fewest >= needed:
             lines.append(
-                f"The labels suffice for α = {alpha:g} on an average split: each "
+                f"The labels suffice for {level} on an average split: each "
                 f"{settings.calibration.replace('_', ' ')} calibrates on at least {fewest:,} rows, "
-                f"and needs {rows_needed(alpha):,}."
+                f"and needs {needed:,}."
             )
     return lines
 

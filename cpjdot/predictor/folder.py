@@ -37,6 +37,7 @@ class ModelCard(Section):
     model: ModelSettings
     eval: EvalSettings
     temperature: Positive
+    shares: tuple[Positive, ...] | None = None  # of the classes, for the score `pas`
 
 
 def write_model(folder: Path, card: ModelCard, tensors: Mapping[str, Tensor]) -> None:

@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from cpjdot.conformal.calibration import (
+    Strata,
     class_strata,
     class_thresholds,
+    p_values,
     prediction_sets,
     shortage_notice,
 )
@@ -123,35 +125,47 @@ class Predictor:
         return self.card.classes
 
     def predict(
-        self, inputs: Any, alpha: float | None = None, *, never_empty: bool | None = None
+        self,
+        inputs: Any,
+        alpha: float | None = None,
+        *,
+        never_empty: bool | None = None,
+        confidence: float | None = None,
     ) -> Prediction:
-        """Sets that miss the true class with probability at most α. Defaults are the run's."""
+        """Sets that miss the true class with probability at most α. Defaults are the run's.
+
+        `confidence` is as `eval.confidence`, and 0 turns the run's off.
+        """
         alpha = self.card.eval.alpha if alpha is None else alpha
         never_empty = self.card.eval.never_empty if never_empty is None else never_empty
-        thresholds = self.thresholds(alpha)
+        thresholds = self.thresholds(alpha, confidence)
         samples = as_samples(inputs, self.card)
         probabilities, scores = self._scored(self._logits(samples))
         mask = prediction_sets(scores, thresholds, never_empty=never_empty)
-        return Prediction(samples.ids, self.classes, alpha, probabilities, mask)
+        values = p_values(scores, self.calibration_scores, self.calibration_labels, self._strata)
+        return Prediction(samples.ids, self.classes, alpha, probabilities, mask, values)
 
-    def thresholds(self, alpha: float) -> NDArray[np.float64]:
+    def thresholds(self, alpha: float, confidence: float | None = None) -> NDArray[np.float64]:
         """Each class's threshold. Too few calibration samples give ∞, and a logged warning."""
         if not 0 < alpha < 1:
             raise InputError(f"alpha is {alpha}. Give a level between 0 and 1, such as 0.1.")
-        strata = class_strata(self.card.eval.calibration, self.classes, self.card.class_groups)
-        if notice := shortage_notice(strata.count(self.calibration_labels), strata, alpha):
+        confidence, strata = chosen_confidence(confidence, self.card), self._strata
+        counts = strata.count(self.calibration_labels)
+        if notice := shortage_notice(counts, strata, alpha, confidence):
             logger.warning(notice)
         if self.calibration_seen:
             logger.warning(
                 "This model was calibrated on samples that it trained on, so coverage is not "
                 "guaranteed for new ones. Recalibrate it on samples that it has not seen."
             )
-        return class_thresholds(self.calibration_scores, self.calibration_labels, strata, alpha)
+        return class_thresholds(
+            self.calibration_scores, self.calibration_labels, strata, alpha, confidence
+        )
 
     def recalibrate(
         self, inputs: Any, labels: ArrayLike | None = None, *, groups: ArrayLike | None = None
     ) -> Self:
-        """A new predictor, calibrated on these samples alone. Weights and temperature stay.
+        """A new predictor, calibrated on these samples alone. The score stays as it is.
 
         `labels` are class names. They and `groups` default to those that the input brings along;
         samples without a label are left out. The model must not have been trained on any of them.
@@ -171,6 +185,10 @@ class Predictor:
         indices = class_indices(samples, self.classes)
         fresh = replace(self, calibration_seen=False)
         return fresh._calibrated(self._logits(samples), indices, samples.groups)
+
+    @property
+    def _strata(self) -> Strata:
+        return class_strata(self.card.eval.calibration, self.classes, self.card.class_groups)
 
     def _calibrated(self, logits: Tensor, labels: NDArray[np.int64], groups: Texts | None) -> Self:
         rows = np.arange(len(labels))
@@ -199,8 +217,19 @@ class Predictor:
         probabilities = (logits.double() / card.temperature).softmax(1)
         conflicts = None if card.conflicts is None else np.array(card.conflicts)
         uniform = sample_uniform(logits, card.seed)
-        scores = score_matrix(probabilities, card.eval, uniform, conflicts)
+        scores = score_matrix(probabilities, card.eval, uniform, conflicts, card.shares)
         return probabilities.numpy(), scores.numpy()
+
+
+def chosen_confidence(given: float | None, card: ModelCard) -> float | None:
+    """The confidence to predict with: the run's unless one is given, and none for 0."""
+    if given is None:
+        return card.eval.confidence
+    if given and not 0.5 <= given < 1:
+        raise InputError(
+            f"confidence is {given}. Give a share from 0.5 to below 1, such as 0.9, or 0 for none."
+        )
+    return given or None
 
 
 def sample_uniform(logits: Tensor, seed: int) -> Tensor:
@@ -229,6 +258,7 @@ def new_predictor(
     *,
     temperature: float,
     heldout_logits: Tensor,
+    shares: tuple[float, ...] | None = None,
 ) -> Predictor:
     """The predictor of a finished run, calibrated on the task's held-out samples.
 
@@ -247,6 +277,7 @@ def new_predictor(
         model=settings.model,
         eval=settings.eval,
         temperature=temperature,
+        shares=shares,
     )
     if card.takes_features and card.takes_images:
         weights = {**weights, **frozen_backbone(settings.model)[0].state_dict(prefix=FROZEN)}

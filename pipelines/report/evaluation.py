@@ -92,9 +92,10 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
 
 
 def _headline(summary: Mapping[str, Any]) -> Block:
+    floor = "at least " if summary.get("confidence") else ""
     remarks = {
         "set_size": f", of {len(summary['by_class'])}",
-        "coverage": f", target {100 * (1 - summary['alpha']):g}%",
+        "coverage": f", target {floor}{100 * (1 - summary['alpha']):g}%",
         **dict.fromkeys(("accuracy", "empty_rate", "singleton_rate", "conflict_rate"), ""),
     }
     return cards(
@@ -159,6 +160,13 @@ def _provenance(results: Results) -> list[Block]:
     if evaluation.temperature_rows:
         origin = f"fitted on {evaluation.temperature_rows:,} rows apart from calibration and test"
     blocks: list[Block] = [paragraph(f"Temperature: {temperatures}, {origin}.")]
+    if evaluation.shares is not None:
+        blocks.append(
+            paragraph(
+                "PAS divides by each class's share: its mean probability on "
+                f"{evaluation.share_rows:,} rows apart from calibration and test."
+            )
+        )
     if evaluation.groups is not None:
         rows = evaluation.class_rows.sum()
         blocks.append(paragraph(f"The {rows:,} evaluated rows form {evaluation.groups:,} groups."))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cpjdot.conformal.calibration import rows_needed
+from cpjdot.conformal.calibration import level_name, rows_needed
 from cpjdot.conformal.evaluation import Evaluation, evaluate
 from cpjdot.conformal.summary import METRICS, format_metric, percent_range, summarize
 from cpjdot.names import counted
@@ -65,8 +65,9 @@ def describe_protocol(summary: Mapping[str, Any]) -> str:
 def describe_range(level: Mapping[str, Any], calibration: str) -> str:
     """How far coverage can stray, in a sentence."""
     law = level["coverage_range"]
-    if law["calibration_rows"] < rows_needed(level["alpha"]):
-        return f"There are too few calibration rows for α = {level['alpha']:g}: sets are full."
+    asked = level["alpha"], level.get("confidence")
+    if law["calibration_rows"] < rows_needed(*asked):
+        return f"There are too few calibration rows for {level_name(*asked)}: sets are full."
     rows, unit = f"{law['calibration_rows']:,} rows", "rows"
     if calibration != "marginal":
         rows += f" of {law['stratum']} (the scarcest with a finite threshold)"
@@ -114,6 +115,7 @@ def _run_summary(run: StoredRun, evaluation: Evaluation) -> dict[str, Any]:
         "seed": run.settings.seed,
         "temperature": evaluation.temperature,
         "temperature_rows": evaluation.temperature_rows,
+        "shares": evaluation.shares and list(evaluation.shares),
         "part_rows": run.part_rows,
         "train_seconds": run.history[-1]["train_seconds"] if run.history else None,
         **{name: float(values[0].mean()) for name, values in evaluation.metrics().items()},

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cpjdot.conformal.calibration import class_strata
-from cpjdot.conformal.evaluation import check_splittable
+from cpjdot.conformal.evaluation import check_splittable, needs_other_rows
 from cpjdot.conformal.scores import check_conflicts
 from cpjdot.data.predictions import Predictions
 from cpjdot.data.samples import Part, Samples, Task
@@ -41,10 +41,10 @@ def check_evaluable(settings: Settings, task: Task) -> None:
     check_conflicts(settings.eval, task.conflicts)
     class_strata(settings.eval.calibration, task.classes, task.class_groups)
     check_splittable(task.heldout.groups, len(task.heldout))
-    if settings.eval.temperature == "fit" and not len(task.validation):
+    if (asker := needs_other_rows(settings.eval)) and not len(task.validation):
         raise InputError(
-            "eval.temperature=fit needs validation rows, since the saved model is calibrated on "
-            "all held-out rows. Add some, or use auto or a number."
+            f"{asker} needs validation rows, since the saved model is calibrated on all held-out "
+            "rows. Raise data.validation_fraction, or leave that setting at its default."
         )
 
 
@@ -111,6 +111,7 @@ def write_run(
         task,
         temperature=results.evaluations[0].temperature,
         heldout_logits=result.heldout_logits,
+        shares=results.evaluations[0].shares,
     ).save(folder / "model")
     write_results(folder, results, report=report)
     return results.summary

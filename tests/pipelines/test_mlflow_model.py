@@ -14,7 +14,7 @@ USE = """
 import json, sys, mlflow, numpy, pandas
 model, features = mlflow.pyfunc.load_model("exported"), numpy.load("features.npy")
 table = pandas.DataFrame({"features": list(features)})
-frames = model.predict(features), model.predict(table, params={"alpha": 0.02})
+frames = model.predict(features), model.predict(table, params={"alpha": 0.1, "confidence": 0.99})
 print(json.dumps([sys.modules["cpjdot"].__file__, *(frame["set"].tolist() for frame in frames)]))
 """
 
@@ -32,7 +32,8 @@ def test_a_new_process_predicts_with_the_exported_code_alone(tmp_path):
     code, default, strict = json.loads(output)
     assert "exported" in code
     assert default == predictor.predict(features, 0.2).sets
-    assert strict == predictor.predict(features, 0.02).sets != default
+    assert strict == predictor.predict(features, 0.1, confidence=0.99).sets
+    assert strict != predictor.predict(features, 0.1).sets
 
     with pytest.raises(InputError, match="not an MLflow model"):
         save_mlflow_model(tmp_path / "model", tmp_path)

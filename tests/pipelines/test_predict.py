@@ -49,6 +49,7 @@ def test_csv_shows_empty_sets_and_keeps_names_as_text(run, predictor):
     [
         ("--alpha=0.03", {"alpha": 0.03}),
         ("--set=eval.alpha=3e-2", {"alpha": 0.03}),
+        ("--set=eval.confidence=0.99", {"confidence": 0.99}),
         ("--set=eval.never_empty=true", {"never_empty": True}),
     ],
 )

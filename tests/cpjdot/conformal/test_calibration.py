@@ -7,6 +7,7 @@ from cpjdot.conformal.calibration import (
     class_strata,
     class_thresholds,
     conformal_rank,
+    p_values,
     prediction_sets,
     rows_needed,
     shortage_notice,
@@ -43,6 +44,27 @@ def test_ranks_agree_with_integer_arithmetic():
 def test_rows_needed_is_the_first_size_with_a_finite_threshold(alpha, rows):
     assert rows_needed(alpha) == rows
     assert conformal_rank(rows, alpha) == rows == conformal_rank(rows - 1, alpha)
+
+
+def test_p_values_worked_by_hand():
+    own, labels = np.array([3.0, 1, 2, 2]), np.array([0, 0, 0, 1])
+    scores = np.array([[0.0, 2, 9], [2, 2.5, 1]])
+    marginal, by_class = (class_strata(kind, ["a", "b", "none"]) for kind in ("marginal", "class"))
+    assert p_values(scores, own, labels, marginal).tolist() == [[1, 0.8, 0.2], [0.8, 0.4, 1]]
+    assert p_values(scores, own, labels, by_class).tolist() == [[1, 1, 1], [0.75, 0.5, 1]]
+
+
+@pytest.mark.parametrize("calibration", ["marginal", "class", "class_group"])
+@pytest.mark.parametrize("rows", [0, 9, 19, 99])
+def test_a_p_value_exceeds_alpha_exactly_inside_the_set(calibration, rows):
+    generator = np.random.default_rng(rows)
+    own, labels = generator.integers(60, size=rows) / 60, generator.integers(3, size=rows)
+    scores = np.tile(np.arange(61)[:, None] / 60, 4)
+    strata = class_strata(calibration, list("abcd"), {"pair": ["a", "c"]})
+    values = p_values(scores, own, labels, strata)
+    for alpha in (percent / 100 for percent in range(1, 100)):
+        sets = prediction_sets(scores, class_thresholds(own, labels, strata, alpha))
+        assert np.array_equal(values > alpha, sets)
 
 
 def test_scarce_and_absent_classes_get_infinite_thresholds_and_a_notice():

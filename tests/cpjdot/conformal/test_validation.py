@@ -15,6 +15,7 @@ from tests.cpjdot.conformal.simulated import halves, simulated
         {"score": "aps", "randomized": False},
         {"score": "raps", "raps_penalty": 0.2, "temperature": 3},
         {"score": "saps", "conflict_penalty": 1},
+        {"score": "pas", "alpha": 0.2},
         {"calibration": "class"},
         {"calibration": "class_group", "score": "hps"},
     ],
@@ -39,6 +40,16 @@ def test_expected_size_averages_over_the_beta_law():
     even = torch.linspace(0, 1, 9 * 200).view(-1, 1).repeat(1, 2)
     assert expected_set_size(even, torch.zeros(9, dtype=int), 0.1) == pytest.approx(1.8, abs=0.005)
     assert expected_set_size(even[:8], torch.zeros(8, dtype=int), 0.1) == 2
+
+
+def test_a_confidence_raises_the_threshold_that_a_search_sees():
+    rows = simulated(200)
+    logits, labels = torch.from_numpy(rows.outputs), torch.from_numpy(rows.labels)
+    plain, confident = (
+        validation_metrics(logits, labels, EvalSettings(confidence=level)) for level in (None, 0.9)
+    )
+    assert confident["set_size"] > plain["set_size"]
+    assert confident["coverage"] > plain["coverage"] + 0.02
 
 
 def test_coverage_comes_from_rows_that_were_not_calibrated_on():

@@ -8,6 +8,7 @@ from PIL import Image
 from scipy.stats import kstest
 
 from cpjdot.data.inputs import read_samples
+from cpjdot.data.predictions import read_predictions
 from cpjdot.errors import InputError
 from cpjdot.predictor.predictor import Predictor, sample_uniform
 from cpjdot.training import train
@@ -32,6 +33,7 @@ VARIANTS = [
     {"eval__score": "raps", "eval__calibration": "class"},
     {"eval__score": "saps", "eval__calibration": "class_group"},
     {"eval__conflict_penalty": 0.5},
+    {"eval__score": "pas"},
 ]
 
 
@@ -81,7 +83,9 @@ def test_a_sample_gets_the_same_set_alone_or_in_any_batch(model, variant):
     predictor = deploy(table_settings(**variant), replace(TASK, heldout=few), model)
     order = np.random.default_rng(0).permutation(39)
     for alpha in (0.2, 0.3, 0.4, 0.5, 0.7):
-        together = predictor.predict(few.features, alpha).mask
+        prediction = predictor.predict(few.features, alpha)
+        together = prediction.mask
+        assert np.array_equal(prediction.p_values > alpha, together)
         assert np.array_equal(predictor.predict(few.features[order], alpha).mask, together[order])
         alone = [predictor.predict(row, alpha).mask[0] for row in few.features]
         assert np.array_equal(alone, together)
@@ -107,6 +111,28 @@ def test_empty_sets_are_shown_or_filled_on_request(model):
     assert all(names == [] for names in plain["set"][empty])
     filled = deploy(table_settings(eval__never_empty=True), TASK, model).predict(NEW.features, 0.6)
     assert filled.sets == [row.set or [row.top_class] for row in plain.itertuples()]
+
+
+def test_confidence_is_the_runs_unless_one_is_given(model, predictor):
+    confident = deploy(table_settings(eval__confidence=0.9), TASK, model)
+    few = confident.recalibrate(NEW.features[:100], NEW_NAMES[:100])
+    ordered = np.sort(few.calibration_scores)
+    assert (few.thresholds(0.1)[0], few.thresholds(0.1, 0)[0]) == (ordered[94], ordered[90])
+    sets = confident.predict(NEW.features).sets
+    assert sets == predictor.predict(NEW.features, confidence=0.9).sets
+    assert sets != predictor.predict(NEW.features).sets
+    with pytest.raises(InputError, match="confidence is 90"):
+        predictor.predict(NEW.features, confidence=90)
+
+
+def test_p_values_are_not_read_back_as_probabilities(predictor, tmp_path):
+    prediction = predictor.predict(NEW.features)
+    frame = prediction.to_frame()
+    assert list(frame)[-4:] == [f"pvalue_{name}" for name in TASK.classes]
+    np.testing.assert_array_equal(frame.iloc[:, -4:], prediction.p_values)
+    frame.assign(label=NEW_NAMES).to_csv(tmp_path / "sets.csv", index=False)
+    table = read_predictions(tmp_path / "sets.csv")
+    np.testing.assert_allclose(table.outputs, prediction.probabilities)
 
 
 def test_the_conflict_penalty_is_deployed(model, predictor):
@@ -160,7 +186,7 @@ def test_every_form_of_features_gives_the_same_sets(predictor, tmp_path):
             predictor.predict(inputs).probabilities, predictor.predict(named[:1]).probabilities
         )
     assert predictor.predict(named).ids.tolist() == NEW.ids.tolist()
-    assert predictor.predict(NEW.features[:0]).to_frame().shape == (0, 8)
+    assert predictor.predict(NEW.features[:0]).to_frame().shape == (0, 12)
 
 
 def test_recalibration_reads_a_tables_own_labels(predictor):

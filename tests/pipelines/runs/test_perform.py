@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import binom
 
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json
@@ -93,8 +94,20 @@ def test_a_run_without_validation_rows_is_not_scaled(tmp_path):
     summary = write_run(tmp_path, perform_run(SETTINGS, task), task, report=False)
     assert summary["runs"][0]["temperature"] == 1
     assert evaluate_runs([tmp_path]).summary == summary
-    with pytest.raises(InputError, match="needs validation rows"):
-        check_evaluable(SETTINGS.override({"eval.temperature": "fit"}), task)
+    for changes in ({"eval.temperature": "fit"}, {"eval.score": "pas"}):
+        with pytest.raises(InputError, match="needs validation rows"):
+            check_evaluable(SETTINGS.override(changes), task)
+
+
+def test_the_saved_model_keeps_the_shares_and_confidence_that_were_evaluated(result, tmp_path):
+    settings = SETTINGS.override({"eval.score": "pas", "eval.confidence": 0.9})
+    summary = write_run(tmp_path, replace(result, settings=settings), TASK, report=False)
+    predictor = Predictor.load(tmp_path)
+    assert list(predictor.card.shares) == summary["runs"][0]["shares"]
+    assert summary["variant"] == predictor.card.eval.variant == "PAS, 90% confidence"
+    rows = len(TASK.heldout)
+    covered = predictor.predict(TASK.heldout.features).mask[np.arange(rows), TASK.heldout.labels]
+    assert covered.sum() == binom.ppf(0.9, rows, 0.9) + 1
 
 
 def test_inputs_that_are_not_seeds_of_one_setting_are_refused(folders, result, tmp_path):

@@ -89,7 +89,7 @@ def confidence_promise(settings: EvalSettings) -> str:
     )
     if settings.calibration == "marginal":
         return f"{text}."
-    return f"{text} in any one {settings.calibration.replace('_', ' ')}, but not in all at once."
+    return f"{text}. That is for each {settings.calibration.replace('_', ' ')}, not all at once."
 
 
 def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_law.Law:

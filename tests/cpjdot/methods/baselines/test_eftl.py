@@ -6,6 +6,7 @@ import torch
 from scipy.special import log_softmax, softmax
 from scipy.stats import multivariate_normal
 from torch.nn import functional as F
+from torch.testing import assert_close
 
 from cpjdot.methods.baselines import eftl
 from cpjdot.training.loop import run_steps
@@ -22,28 +23,35 @@ from tests.cpjdot.methods.transcribed import Minimax, assert_follows
 from tests.synthetic import blob_task
 
 
-def agreed_labels(network, pool):
-    """{row: class}, for the rows among the κ = 5 likeliest of a class in both clusterings."""
+def unit(rows):
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
 
-    def unit(rows):
-        return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
 
-    points = unit(network.embed(pool).detach().double().numpy())
-    probabilities = p(network, pool).detach().double().numpy()
+def kmeans(points, probabilities):
     centres = unit(probabilities.T @ points)
     for _ in range(3):
         nearest = (points @ centres.T).argmax(1)
         for label in set(nearest):
             centres[label] = unit(points[nearest == label].mean(0))
-    by_kmeans, by_mixture = points @ centres.T / 0.05, []
+    return points @ centres.T / 0.05
+
+
+def mixture(points, probabilities):
+    columns, ridge = [], 1e-6 * np.eye(points.shape[1])
     for weights in softmax(probabilities, 1).T:
         mean = np.average(points, 0, weights)
-        covariance = (points - mean).T @ (points - mean) / len(points) + 1e-6 * np.eye(16)
-        by_mixture.append(
-            multivariate_normal(mean, covariance).logpdf(points) + np.log(weights.mean())
-        )
+        law = multivariate_normal(mean, (points - mean).T @ (points - mean) / len(points) + ridge)
+        columns.append(law.logpdf(points) + np.log(weights.mean()))
+    return np.array(columns).T
+
+
+def agreed_labels(network, pool):
+    """{row: class}, for the rows among the κ = 5 likeliest of a class in both clusterings."""
+    points = unit(network.embed(pool).detach().double().numpy())
+    probabilities = p(network, pool).detach().double().numpy()
     first, second = (
-        log_softmax(logits, 1).argsort(0)[-5:].T for logits in (by_kmeans, np.array(by_mixture).T)
+        log_softmax(cluster(points, probabilities), 1).argsort(0)[-5:].T
+        for cluster in (kmeans, mixture)
     )
     return {int(row): k for k in range(CLASSES) for row in set(first[k]) & set(second[k])}
 
@@ -103,6 +111,20 @@ def test_a_pool_smaller_than_kappa_and_the_embedding_is_still_labelled():
     labels, chosen = eftl.consistent_labels(embeddings, 9.0 * F.one_hot(truth))
     assert chosen.all()
     assert torch.equal(labels, truth)
+
+
+@pytest.mark.parametrize(
+    ("ours", "formula"), [(eftl.kmeans_logits, kmeans), (eftl.mixture_logits, mixture)]
+)
+def test_each_clustering_follows_its_formula(ours, formula):
+    torch.manual_seed(0)
+    points, probabilities = (
+        F.normalize(torch.randn(60, 4).double()),
+        torch.randn(60, 3).double().softmax(1),
+    )
+    assert_close(
+        ours(points, probabilities).numpy(), formula(points.numpy(), probabilities.numpy())
+    )
 
 
 def test_pseudo_labels_do_not_depend_on_any_true_target_label():

@@ -25,7 +25,7 @@ def phi(first, second):
 
 
 def test_the_step_follows_the_formulas():
-    """With a warm-up of 5 steps, momentum starts at step 1 and the pool joins in at step 4."""
+    """With a warm-up of 10 steps, momentum starts at step 2 and the pool joins in at step 7."""
     prototypes = torch.zeros(CLASSES, 16)
 
     def transcription(method, batches, step):
@@ -42,9 +42,9 @@ def test_the_step_follows_the_formulas():
             "batch": 2 * 0.3 * phi(*sharp),
         }
         voters = list(zip(e_shots, shots.labels, strict=True))
-        if step > 3:
+        if step > 6:
             voters += [(e_weak[j], guess[j]) for j in range(16) if confidence[j] >= 0.9]
-        if step > 5:
+        if step > 10:
             sent = unbalanced_plan(1 - prototypes @ e_weak.T, 1, 1).argmax(0)
             r_source, r_weak, r_strong = (
                 (e @ prototypes.T / 0.2).softmax(1) for e in (e_source, e_weak, e_strong)
@@ -57,17 +57,17 @@ def test_the_step_follows_the_formulas():
             voters += [(e_weak[j], sent[j]) for j in range(16) if 0.6 <= confidence[j] < 0.9]
         yield terms
 
-        momentum = 0.8 if step >= 1 else 0
+        momentum = 0.8 if step >= 2 else 0
         for k in {int(label) for _, label in voters}:
             mean = torch.stack([e.detach() for e, label in voters if label == k]).mean(0)
             prototypes[k] = F.normalize(momentum * prototypes[k] + (1 - momentum) * mean, dim=0)
         assert_close(method.prototypes, prototypes)
 
-    thresholds = {"confidence": 0.9, "transport_confidence": 0.6, "warmup_fraction": 0.25}
+    thresholds = {"confidence": 0.9, "transport_confidence": 0.6, "warmup_fraction": 0.5}
     weights = {"batch_weight": 0.3, "prototype_weight": 0.7, "prototype_momentum": 0.8}
     temperatures = {"prototype_temperature": 0.2, "sharpening_temperature": 0.5}
     run = prepared("proml", **thresholds, **weights, **temperatures)
-    assert some_but_not_all(assert_follows(*run, transcription, range(9)))
+    assert some_but_not_all(assert_follows(*run, transcription, range(14)))
 
 
 def test_batch_alignment_is_finite_when_a_class_is_absent():

@@ -13,3 +13,4 @@ tasks:
     data: {source: office31_amazon.parquet, target: office31_webcam.parquet, shots: 3}
   vidir→rosendahl:
     data: {source: ham_vidir_modern.parquet, target: ham_rosendahl.parquet, shots: 10}
+    method: {name: cpjdot, lambda_a: 1, lambda_cls: 1}  # as published for skin lesions

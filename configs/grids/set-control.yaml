@@ -9,12 +9,14 @@ tasks:
       target: ham_rosendahl.parquet
       shots: 10
       class_groups: {benign: [bkl, df, nv, vasc], malignant: [akiec, bcc, mel]}
+    method: &skin {name: cpjdot, lambda_a: 1, lambda_cls: 1}  # as published for skin lesions
   HAM10000→UDA:
     data:
       source: ham10000.parquet
       target: isic_uda.parquet
       shots: 10
       class_groups: {benign: [bkl, df, nv, vasc], malignant: [akiec, bcc, mel]}
+    method: *skin
   webcam→amazon:
     data:
       source: office31_webcam.parquet

@@ -1,0 +1,24 @@
+"""The shipped grids give each method the settings that were published for it."""
+
+import pytest
+
+from pipelines.compare.grid import read_grid
+from pipelines.compare.plan import make_plan
+
+SKIN_TASKS = {"vidir→rosendahl", "HAM10000→UDA"}
+
+
+def entries(grid):
+    return make_plan(read_grid(grid, ""), {"data.root": "data"}).entries
+
+
+@pytest.mark.parametrize("grid", ["five-tasks", "set-control"])
+def test_cpjdot_alone_takes_the_skin_weights_and_only_on_skin_tasks(grid):
+    assert SKIN_TASKS & {entry.task for entry in entries(grid)}
+    for entry in entries(grid):
+        method = entry.settings.method
+        if method.name.startswith("cpjdot"):
+            own = type(method)()
+            skin = method.name == "cpjdot" and entry.task in SKIN_TASKS
+            expected = (1, 1) if skin else (own.lambda_a, own.lambda_cls)
+            assert (method.lambda_a, method.lambda_cls) == expected

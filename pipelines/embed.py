@@ -48,17 +48,19 @@ def embed(images: str | Path, settings: Settings, out: Path) -> tuple[int, int]:
             f"{images} holds features already. Give images, or use it as --source or --target."
         )
 
+    from cpjdot.models.backbones import check_backbone
     from cpjdot.models.embedding import Embedder
 
-    embedder = Embedder(settings.model, settings.train.workers)
+    check_backbone(settings.model)
     samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)
     for notice in samples.notices:
         logger.info(notice)
-    _write(samples, embedder, settings, out)
+    embedder = Embedder(settings.model, settings.train.workers)
+    _write(samples, embedder, out)
     return len(samples), embedder.width
 
 
-def _write(samples: "Domain", embedder: "Embedder", settings: Settings, out: Path) -> None:
+def _write(samples: "Domain", embedder: "Embedder", out: Path) -> None:
     """One row group at a time, so that memory does not grow with the number of images."""
     import numpy as np
     import pyarrow as pa
@@ -75,7 +77,7 @@ def _write(samples: "Domain", embedder: "Embedder", settings: Settings, out: Pat
         dict.fromkeys(index, pa.string()) | {"features": pa.list_(pa.float32(), embedder.width)},
         {
             b"format_version": str(FORMAT_VERSION),
-            MODEL_KEY: settings.model.model_dump_json(),
+            MODEL_KEY: embedder.settings.model_dump_json(),
             WEIGHTS_KEY: embedder.weights_digest(),
         },
     )

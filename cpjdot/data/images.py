@@ -1,13 +1,19 @@
 """Any ordinary image file as upright 8-bit RGB."""
 
-import threading
-import warnings
+import hashlib
+import io
+import stat
 from pathlib import Path
+from typing import BinaryIO
 
-import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
+from cpjdot.data import dicom
+from cpjdot.data.levels import LevelRule, eight_bits, is_deep
 from cpjdot.errors import InputError
+
+# A file's path, or its content.
+Encoded = str | Path | bytes
 
 _SUFFIXES_BY_FORMAT = {
     "JPEG": (".jpg", ".jpeg", ".jpe", ".jfif"),
@@ -18,96 +24,110 @@ _SUFFIXES_BY_FORMAT = {
     "GIF": (".gif",),
     "PPM": (".ppm", ".pgm", ".pbm", ".pnm"),
 }
-IMAGE_SUFFIXES = frozenset(suffix for group in _SUFFIXES_BY_FORMAT.values() for suffix in group)
+IMAGE_SUFFIXES = frozenset(dicom.SUFFIXES).union(*_SUFFIXES_BY_FORMAT.values())
 MAX_PIXELS = 80_000_000
 
 _TOO_LARGE = f"it has more than {MAX_PIXELS // 10**6} million pixels"
-_WARNING_FILTERS = threading.Lock()
 
 
 class UnreadableImageError(InputError):
     """`cause` is the reason alone, for listing many files at once."""
 
-    def __init__(self, path: str | Path, cause: str) -> None:
-        super().__init__(path, cause)
-        self.path, self.cause = path, cause
+    def __init__(self, path: Encoded, cause: str) -> None:
+        super().__init__(image_name(path), cause)
+        self.path, self.cause = image_name(path), cause
 
     def __str__(self) -> str:
         remedy = "Scale it down" if self.cause == _TOO_LARGE else "Replace or remove it"
         return f"Cannot read the image {self.path}: {self.cause}. {remedy}."
 
 
-def open_image(path: str | Path, *, at_least: int | None = None) -> Image.Image:
-    """Decode a whole file, whatever its suffix says, or raise `UnreadableImageError`.
+def image_name(source: Encoded) -> str:
+    """For messages, which must not echo an image's content."""
+    return f"of {len(source):,} bytes" if isinstance(source, bytes) else str(source)
+
+
+def open_image(
+    source: Encoded, *, at_least: int | None = None, levels: LevelRule = "image"
+) -> Image.Image:
+    """`decode`, and then `as_rgb`."""
+    return as_rgb(decode(source, at_least=at_least), levels)
+
+
+def decode(source: Encoded, *, at_least: int | None = None) -> Image.Image:
+    """A whole file, whatever its suffix says, upright; or raise `UnreadableImageError`.
 
     With `at_least`, a large JPEG is decoded at a fraction of its size, which is several times
-    faster; both sides keep at least that many pixels.
+    faster; both sides keep at least that many pixels. Deep images keep their values.
     """
     try:
-        with _open_header(Path(path)) as image:
+        with _open(source) as file:
+            if dicom.has_mark(file):
+                dataset = dicom.read_dataset(file)
+                _check_size(dataset.Columns, dataset.Rows)
+                return dicom.first_frame(file, dataset)
+            image = Image.open(file, formats=tuple(_SUFFIXES_BY_FORMAT))
+            _check_size(*image.size)
             if at_least is not None:
                 image.draft(None, (at_least, at_least))
             image.load()
-            return upright_rgb(image)
-    except (UnreadableImageError, MemoryError):
+            return upright(image)
+    except (InputError, MemoryError):
         raise
-    except Image.DecompressionBombError:
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning):
         cause = _TOO_LARGE
     except UnidentifiedImageError:
-        cause = f"its content is none of {', '.join(_SUFFIXES_BY_FORMAT)}"
+        cause = f"its content is none of {', '.join(_SUFFIXES_BY_FORMAT)}, DICOM"
     except Exception as error:  # decoders raise errors of many types on damaged bytes
         cause = getattr(error, "strerror", None) or f"it is damaged ({error})"
-    raise UnreadableImageError(path, cause)
+    raise UnreadableImageError(source, cause)
 
 
-def upright_rgb(image: Image.Image) -> Image.Image:
-    """A copy as a viewer shows it: turned by its orientation tag, and over white where clear."""
-    white_level = 65535 if image.mode.startswith("I;16") or image.format == "PPM" else None
-    image = _upright(image)
-    if image.mode.startswith(("I", "F")):
-        image = _eight_bits(image, None if image.mode == "F" else white_level)
+def content_digest(source: Encoded) -> bytes:
+    """The SHA-256 of the file's bytes."""
+    try:
+        with _open(source) as file:
+            return hashlib.file_digest(file, "sha256").digest()  # type: ignore[arg-type]
+    except OSError as error:
+        raise UnreadableImageError(source, error.strerror or str(error)) from None
+
+
+def upright(image: Image.Image) -> Image.Image:
+    """A copy, turned by its orientation tag."""
+    try:
+        turned = ImageOps.exif_transpose(image)
+    except (SyntaxError, TypeError, ValueError):  # damaged metadata does not spoil the pixels
+        turned = image.copy()
+    turned.format = image.format
+    return turned
+
+
+def as_rgb(image: Image.Image, levels: LevelRule) -> Image.Image:
+    """As a viewer shows it: in 8 bits, and over white where clear."""
+    if is_deep(image):
+        image = eight_bits(image, levels)
     if image.has_transparency_data:
         white = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(white, image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
 
 
-def _open_header(path: Path) -> Image.Image:
-    if not path.is_file():
-        raise UnreadableImageError(path, "there is no such file")
-    if path.stat().st_size == 0:
-        raise UnreadableImageError(path, "the file is empty")
-    # Pillow warns of sizes that are refused below anyway. Warning filters are shared by threads.
-    with _WARNING_FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        image = Image.open(path, formats=tuple(_SUFFIXES_BY_FORMAT))
-    if image.width * image.height > MAX_PIXELS:
-        image.close()
-        raise UnreadableImageError(path, _TOO_LARGE)
-    return image
+def _open(source: Encoded) -> BinaryIO:
+    if isinstance(source, bytes):
+        size = len(source)
+    else:
+        try:
+            status = Path(source).stat()  # once, since each call may be a trip over the network
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            status = None
+        if status is None or not stat.S_ISREG(status.st_mode):
+            raise UnreadableImageError(source, "there is no such file")
+        size = status.st_size
+    if not size:
+        raise UnreadableImageError(source, "the file is empty")
+    return io.BytesIO(source) if isinstance(source, bytes) else Path(source).open("rb")
 
 
-def _upright(image: Image.Image) -> Image.Image:
-    try:
-        return ImageOps.exif_transpose(image)
-    except (SyntaxError, TypeError, ValueError):  # damaged metadata does not spoil the pixels
-        return image.copy()
-
-
-def _eight_bits(image: Image.Image, white_level: int | None) -> Image.Image:
-    """Rescale deep grey values, which Pillow's own conversion would clip at 255.
-
-    32-bit files do not say which value is white: it is the first of 1, 255 and 65,535 that holds
-    them all, and values beyond those ranges are stretched from their least to their greatest.
-    """
-    stored = np.asarray(image)
-    values = np.nan_to_num(stored.astype(np.float32), copy=False, posinf=0, neginf=0)
-    black, white = min(float(values.min()), 0), float(values.max())
-    if white_level is not None:
-        white = white_level
-    elif black == 0:
-        white = next((level for level in (1, 255, 65535) if white <= level), white)
-    grey = np.rint((values - black) * (255 / ((white - black) or 1))).astype(np.uint8)
-    if "transparency" in image.info:
-        grey[stored == image.info["transparency"]] = 255
-    return Image.fromarray(grey)
+def _check_size(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise Image.DecompressionBombError

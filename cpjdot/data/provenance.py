@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
+from cpjdot.settings.by_input import AUTO
 from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
 from cpjdot.settings.versions import completed_section
 
@@ -28,14 +29,19 @@ def read_provenance(metadata: Mapping[bytes, bytes]) -> Provenance | None:
 def preprocessing(settings: ModelSettings) -> Provenance:
     """All that the settings alone tell: a path does not identify weights."""
     values = settings.model_dump(mode="json", include=set(FEATURE_FIELDS))
-    return values if settings.has_factory else values | {"backbone": settings.backbone.lower()}
+    if settings.has_factory:
+        return values
+    # A model's folder may have moved.
+    name = PureWindowsPath(settings.backbone).name
+    return values | {"backbone": name.lower()}
 
 
 def differences(one: Provenance | None, other: Provenance | None) -> list[str]:
     """The settings in which the two are known to differ, each with both values."""
     if one is None or other is None:
         return []
-    keys = [key for key in FEATURE_FIELDS if one[key] != other[key]]
+    # What is still "auto" had no effect, as a white level has none on 8-bit images.
+    keys = [key for key in FEATURE_FIELDS if AUTO != one[key] != other[key] != AUTO]
     if one.get("digest") and other.get("digest"):
         same_weights = one["digest"] == other["digest"]
     else:  # Either kind of slash parts a Windows path.

@@ -13,6 +13,7 @@ from cpjdot.data.samples import Part, Task
 from cpjdot.feeds.augment import Pixels, plain_view, strong_view, weak_view
 from cpjdot.feeds.feed import Batch, Draw, Feed, View
 from cpjdot.feeds.image_loader import ImageLoader
+from cpjdot.feeds.preprocessing import completed
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 
@@ -31,7 +32,8 @@ class ImageFeed(Feed):
 
     def __init__(self, task: Task, settings: Settings, device: torch.device) -> None:
         super().__init__(task, settings, device)
-        self.loader = ImageLoader(settings.model, device, settings.train.workers)
+        model = completed(settings.model)
+        self.loader = ImageLoader(model, device, settings.train.workers)
         # A fetch is seeded by its place within the step, which a resumed run reaches alike.
         self._step, self._fetches = -1, 0
 

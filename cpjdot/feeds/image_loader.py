@@ -7,7 +7,6 @@ threads need no fork inside a Ray worker, no shared memory, and cannot outlive a
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -15,44 +14,59 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from cpjdot.data.images import open_image, upright_rgb
+from cpjdot.data.images import Encoded, as_rgb, decode, upright
+from cpjdot.data.levels import level_rule
 from cpjdot.feeds.augment import Pixels, plain_view
+from cpjdot.feeds.preprocessing import completed
 from cpjdot.settings.model import ModelSettings
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
-ImageSource = str | Path | Image.Image
+ImageSource = Encoded | Image.Image
 
 BATCHES_AHEAD = 2
 CHUNK_ROWS = 32
-MOST_DEFAULT_WORKERS = 16
+# Even one core needs several, since on a network mount they mostly wait.
+FEWEST_DEFAULT_WORKERS, MOST_DEFAULT_WORKERS = 4, 16
+# Of a longer image that keeps its shape, only the centre is resized.
+LONGEST_ASPECT = 2
 
 
 class ImageLoader:
-    """`workers` defaults to torch's thread count, which Ray sets to a trial's share of CPUs."""
+    """`workers` follows torch's thread count, which Ray sets to a trial's share of CPUs."""
 
     def __init__(
         self, settings: ModelSettings, device: torch.device, workers: int | None = None
     ) -> None:
+        self.settings = settings = completed(settings)
         self.side = settings.image_size
         self.resized_side = round(settings.image_size / settings.crop_fraction)
         self.device = device
-        default = min(torch.get_num_threads(), MOST_DEFAULT_WORKERS)
+        default = min(max(torch.get_num_threads(), FEWEST_DEFAULT_WORKERS), MOST_DEFAULT_WORKERS)
         self.workers = default if workers is None else workers
-        self.mean = 255 * torch.tensor(settings.mean, device=device).view(3, 1, 1)
-        self.std = 255 * torch.tensor(settings.std, device=device).view(3, 1, 1)
+        # For a whole line of pixels, as arithmetic over three channels at a time is slow.
+        self.mean = 255 * torch.tensor(settings.mean, device=device).repeat(self.side, 1)
+        self.std = 255 * torch.tensor(settings.std, device=device).repeat(self.side, 1)
 
     def resized(self, source: ImageSource, *, draft: bool = False) -> Image.Image:
-        """The square that every view is cut from.
+        """The image that every view is cut from.
 
         A `draft` decodes a large JPEG at reduced size. That alters pixels slightly, so it suits
         only augmented views: a file and the same image in memory must get the same set.
         """
         if isinstance(source, Image.Image):
-            image = upright_rgb(source)
+            image = upright(source)
         else:
-            image = open_image(source, at_least=2 * self.resized_side if draft else None)
-        return image.resize((self.resized_side,) * 2, Image.Resampling.BILINEAR)
+            image = decode(source, at_least=2 * self.resized_side if draft else None)
+        image = as_rgb(image, level_rule(self.settings))
+        resampling = Image.Resampling[self.settings.interpolation.upper()]
+        if self.settings.resize == "stretch":
+            return image.resize((self.resized_side,) * 2, resampling)
+        short = min(image.size)
+        width, height = (min(length, LONGEST_ASPECT * short) for length in image.size)
+        left, top = (image.width - width) / 2, (image.height - height) / 2
+        size = (width * self.resized_side // short, height * self.resized_side // short)
+        return image.resize(size, resampling, (left, top, left + width, top + height))
 
     def tensor(self, views: Sequence[Pixels]) -> Tensor:
         """Normalised float32 [rows, 3, side, side]. Pixels reach the device as bytes."""
@@ -60,9 +74,9 @@ class ImageLoader:
         pixels = torch.from_numpy(np.stack(views) if views else np.empty(shape, np.uint8))
         if self.device.type == "cuda":
             pixels = pixels.pin_memory()
-        pixels = pixels.to(self.device, non_blocking=True).permute(0, 3, 1, 2)
-        images = pixels.to(torch.float32, memory_format=torch.contiguous_format)
-        return images.sub_(self.mean).div_(self.std)
+        pixels = pixels.to(self.device, non_blocking=True)
+        images = pixels.float().sub_(self.mean).div_(self.std).permute(0, 3, 1, 2)
+        return images if self.settings.allows_half else images.contiguous()  # else channels-last
 
     def scan(self, sources: Sequence[ImageSource]) -> Generator[Tensor]:
         """Plain views in order, a chunk at a time."""

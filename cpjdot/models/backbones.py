@@ -1,11 +1,11 @@
-"""Networks that turn images into features: torchvision's classifiers, or the user's own."""
+"""Networks that turn images into features: torchvision's, the hub's, or the user's own."""
 
-import difflib
 import importlib
 import inspect
 import logging
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, Self
@@ -14,14 +14,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from cpjdot.data.levels import Levels
 from cpjdot.errors import InputError
+from cpjdot.feeds.preprocessing import completed, torchvision_weights
+from cpjdot.files.hub import snapshot
+from cpjdot.models.hub import Pooled, hub_network
 from cpjdot.models.inference import evaluating
-from cpjdot.models.weights import load_weight_file
+from cpjdot.models.weights import fill, load_weight_file
 from cpjdot.settings.model import ModelSettings
 
 logger = logging.getLogger(__name__)
 
 FROZEN_SEED = 0
+# Their auxiliary classifiers are in the weights, but give no features.
+_WITH_SIDE_HEADS = ("googlenet", "inception_v3")
+
+# A timm or Hugging Face model's config.json, and None for any other backbone.
+HubConfig = dict[str, Any] | None
 
 
 class Backbone(nn.Module):
@@ -46,29 +55,62 @@ class Backbone(nn.Module):
         return features.mean((2, 3)) if features.ndim == 4 else features
 
 
-def build_backbone(settings: ModelSettings) -> tuple[Backbone, int]:
+def described(
+    settings: ModelSettings, levels: Levels | None = None
+) -> tuple[ModelSettings, HubConfig]:
+    """All but the weights that `stored_backbone` needs, with the revision that is in use."""
+    settings = completed(settings, levels)
+    if not settings.from_hub:
+        return settings, None
+    model = snapshot(settings.backbone, settings.revision)
+    return settings.model_copy(update={"revision": model.revision}), model.config
+
+
+def build_backbone(settings: ModelSettings, config: HubConfig = None) -> tuple[Backbone, int]:
     """The backbone, on the CPU, and the width of its features.
 
     Random weights come from torch's generator, which the training loop seeds.
     """
-    network = _from_factory(settings) if settings.has_factory else _from_torchvision(settings)
+    settings = completed(settings)
+    if settings.from_hub:
+        network = hub_network(settings, config)
+    else:
+        network = _from_factory(settings) if settings.has_factory else _from_torchvision(settings)
     if settings.weights not in ("pretrained", "none"):
-        load_weight_file(network, Path(settings.weights).expanduser(), settings.backbone)
+        own = network.model if isinstance(network, Pooled) else network
+        load_weight_file(own, Path(settings.weights).expanduser(), settings.backbone)
     backbone = Backbone(network.cpu(), freeze_batch_norm=settings.batch_norm == "frozen")
     return backbone, _width(backbone, settings)
 
 
-def frozen_backbone(settings: ModelSettings) -> tuple[Backbone, int]:
+def frozen_backbone(settings: ModelSettings, config: HubConfig = None) -> tuple[Backbone, int]:
     """As `build_backbone`, for inference. Random weights are the same in every run and process."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(FROZEN_SEED)
-        backbone, width = build_backbone(settings)
+        backbone, width = build_backbone(settings, config)
     return backbone.eval().requires_grad_(False), width
+
+
+def stored_backbone(
+    settings: ModelSettings, config: HubConfig, tensors: Mapping[str, Tensor]
+) -> Backbone:
+    """A backbone from what `described` gave and from its state dict. Nothing is downloaded."""
+    backbone, _ = frozen_backbone(settings.model_copy(update={"weights": "none"}), config)
+    own = backbone.state_dict()
+    if {k: v.shape for k, v in tensors.items()} != {k: v.shape for k, v in own.items()}:
+        raise InputError(
+            f"The backbone {settings.backbone} now builds another network than the one "
+            "that was trained. Restore its code, or the release of its library."
+        )
+    fill(backbone, tensors)
+    return backbone
 
 
 def check_backbone(settings: ModelSettings) -> None:
     """Build it once, so that a mistake shows, and a download happens, before any long work."""
     frozen_backbone(settings)
+    if revision := settings.from_hub and described(settings)[0].revision:
+        logger.info("Backbone: %s at revision %s.", settings.backbone, revision)
     if settings.has_factory and not _takes_pretrained(import_factory(settings.backbone)):
         logger.info(
             "%s has no `pretrained` parameter: unless model.weights is a file, the weights are "
@@ -117,30 +159,29 @@ def _from_factory(settings: ModelSettings) -> nn.Module:
 def _from_torchvision(settings: ModelSettings) -> nn.Module:
     from torchvision import models  # slow to import, and a factory may not need it
 
-    name, known = settings.backbone.lower(), models.list_models(models)
-    if name not in known:
-        closest = " or ".join(difflib.get_close_matches(name, known, n=2) or ["resnet18"])
-        raise InputError(
-            f"torchvision has no classifier named {settings.backbone}. "
-            f"Set model.backbone to a name such as {closest}, or to module:factory."
-        )
-    weights = None
-    if settings.weights == "pretrained":
-        weights = models.get_model_weights(name).DEFAULT
+    name, default = settings.backbone.lower(), torchvision_weights(settings.backbone)
+    weights = default if settings.weights == "pretrained" else None
+    if weights is not None:
         _download(weights, name)
+    # What torchvision would otherwise infer from the weights, which a stored model lacks.
+    options: dict[str, Any] = {"image_size": settings.image_size} if name.startswith("vit_") else {}
+    if name in _WITH_SIDE_HEADS:
+        options = {
+            "aux_logits": weights is not None,
+            "transform_input": True,
+            "init_weights": False,
+        }
     try:
-        network = models.get_model(name, weights=weights, **_options(name, settings.image_size))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "auxiliary heads")
+            network = models.get_model(name, weights=weights, **options)
     except (AssertionError, ValueError) as error:
         raise _does_not_fit(settings, error) from error
+    if name in _WITH_SIDE_HEADS:
+        network.aux_logits = False
+        network.aux1 = network.aux2 = network.AuxLogits = None
     _remove_head(network)
     return network
-
-
-def _options(name: str, image_size: int) -> dict[str, Any]:
-    """What torchvision would otherwise infer from the weights, which a stored model lacks."""
-    if name in ("googlenet", "inception_v3"):
-        return {"aux_logits": False, "transform_input": True, "init_weights": False}
-    return {"image_size": image_size} if name.startswith("vit_") else {}
 
 
 def _download(weights: Any, name: str) -> None:

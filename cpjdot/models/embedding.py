@@ -2,42 +2,68 @@
 
 import hashlib
 import inspect
+import json
 import logging
 import os
 import sys
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from functools import cached_property
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 from tqdm import tqdm
 
-from cpjdot.data.images import UnreadableImageError
+from cpjdot.data.images import Encoded, content_digest, image_name
+from cpjdot.data.integrity import map_files
+from cpjdot.data.levels import Levels
+from cpjdot.durations import LONG_SECONDS, duration
 from cpjdot.errors import InputError
-from cpjdot.feeds.augment import Pixels, plain_view
-from cpjdot.feeds.image_loader import CHUNK_ROWS, ImageLoader
+from cpjdot.feeds.image_loader import CHUNK_ROWS
 from cpjdot.files.tensors import read_tensors, write_tensors
-from cpjdot.models.backbones import Backbone, frozen_backbone, import_factory
+from cpjdot.models.backbones import Backbone, described, frozen_backbone, import_factory
+from cpjdot.models.extractor import Extractor
+from cpjdot.names import counted
 from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
 
 logger = logging.getLogger(__name__)
 
-Paths = Sequence[str | Path] | NDArray[np.object_]
+Paths = Sequence[Encoded] | NDArray[np.object_]
+Features = NDArray[np.float32]
 
 # Raise this when a change to decoding or resizing alters the pixels of a plain view.
 PREPROCESSING_VERSION = 1
+# Values that a cache's key leaves out, as the oldest entries were made with them.
+_UNKEYED = {
+    "resize": "stretch",
+    "interpolation": "bilinear",
+    "white_level": "format",
+    "black_level": "auto",
+}
+DIGEST_BYTES = 16
 
 
-def embed_samples(paths: Paths, settings: ModelSettings) -> NDArray[np.float32]:
+class Extracting(Protocol):
+    """An `Extractor`, or `parallel` of them elsewhere."""
+
+    parallel: int
+
+    def extract(
+        self, batches: Iterable[Sequence[Encoded]]
+    ) -> Generator[tuple[Features, float]]: ...
+
+
+# Called only if some image is not in the cache.
+Elsewhere = Callable[["Embedder"], Extracting]
+
+
+def embed_samples(paths: Paths, settings: ModelSettings) -> Features:
     """The features of each image, [images, width]."""
-    embedder = Embedder(settings)
-    features = np.empty((len(paths), embedder.width), np.float32)
-    for rows, chunk in embedder.chunks(paths):
-        features[rows] = chunk
-    return features
+    return Embedder(settings).features(paths)
 
 
 def cache_folder() -> Path:
@@ -50,77 +76,125 @@ class Embedder:
     """Each image's features are a file of their own in the cache, written atomically.
 
     An interrupted job therefore goes on where it stopped, and jobs can share the cache unlocked.
+    The cache is this process's, even if the features are computed `elsewhere`.
     """
 
-    def __init__(self, settings: ModelSettings, workers: int | None = None) -> None:
-        backbone, self.width = frozen_backbone(settings)
-        self.folder = cache_folder() / "features" / _backbone_key(backbone, settings)
-        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        self.backbone = backbone.to(device)
-        self.loader = ImageLoader(settings, device, workers)
+    def __init__(
+        self,
+        settings: ModelSettings,
+        workers: int | None = None,
+        *,
+        levels: Levels | None = None,
+        elsewhere: Elsewhere | None = None,
+    ) -> None:
+        self.settings, self.config = described(settings, levels)
+        self.backbone, self.width = frozen_backbone(self.settings)
+        self.folder = cache_folder() / "features" / _backbone_key(self.backbone, self.settings)
+        self.workers = workers
+        self._elsewhere = elsewhere
         self._can_store = True
 
     def weights_digest(self) -> str:
         """A hash of the backbone's tensors, whatever file or download they came from."""
         return _with_weights(hashlib.sha256(), self.backbone)
 
-    def chunks(self, paths: Paths) -> Generator[tuple[slice, NDArray[np.float32]]]:
-        """Consecutive rows and their features, with a progress bar."""
-        spans = [slice(start, start + CHUNK_ROWS) for start in range(0, len(paths), CHUNK_ROWS)]
-        loaded = self.loader.ahead(self._look_up, (paths[rows] for rows in spans))
-        computed = 0
-        with closing(loaded), _progress_bar(len(paths)) as progress:
-            for rows, found in zip(spans, loaded, strict=True):
-                missing = {entry: view for entry, view in found if not isinstance(view, Tensor)}
-                fresh = self._compute(missing) if missing else {}
-                features = np.stack([fresh.get(e, cached) for e, cached in found], dtype=np.float32)
-                _check_finite(features, paths[rows])
-                computed += len(missing)
-                progress.update(len(found))
-                yield rows, features
+    def features(self, paths: Paths) -> Features:
+        features = np.empty((len(paths), self.width), np.float32)
+        for rows, chunk in self.chunks(paths):
+            features[rows] = chunk
+        return features
+
+    def chunks(self, paths: Paths) -> Generator[tuple[slice, Features]]:
+        """Consecutive rows and their features. Only a few chunks are in memory at a time."""
+        digests = np.empty(len(paths), f"V{DIGEST_BYTES}")
+        cached = np.empty(len(paths), bool)
+        for row, found in enumerate(map_files(self._look_up, list(paths), "Looking up")):
+            digests[row], cached[row] = found
+        missing = np.flatnonzero(~cached)
+        with closing(self._computed(paths, missing, digests)) as fresh:
+            for start in range(0, len(paths), CHUNK_ROWS):
+                rows = range(len(paths))[start : start + CHUNK_ROWS]
+                features = [
+                    self._read(digests[row].tobytes(), paths[row]) if cached[row] else next(fresh)
+                    for row in rows
+                ]
+                yield slice(rows.start, rows.stop), np.stack(features)
         logger.info(
             "Embedded %d images, and took %d from the cache in %s.",
-            *(computed, len(paths) - computed, self.folder),
+            *(len(missing), cached.sum(), self.folder),
         )
 
-    def _look_up(self, path: str | Path) -> tuple[Path, Tensor | Pixels]:
-        """The image's cache entry, with its features if they are there, or else its pixels."""
+    @cached_property
+    def _here(self) -> Extractor:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+        return Extractor(self.backbone, self.settings, device, self.workers)
+
+    def _computed(
+        self, paths: Paths, rows: NDArray[np.intp], digests: NDArray[np.void]
+    ) -> Generator[Features]:
+        """The features of these rows one by one. Each batch is stored while the next is made."""
+        batches = np.split(rows, range(CHUNK_ROWS, len(rows), CHUNK_ROWS))
+        extractor = self._elsewhere(self) if self._elsewhere else self._here
+        results = extractor.extract([paths[row] for row in batch] for batch in batches)
+        storing: Iterable[None] = ()
+        with closing(results), ThreadPoolExecutor(8) as writers, _progress_bar(len(rows)) as bar:
+            for number, (features, seconds) in enumerate(results):
+                batch = batches[number]
+                _check_finite(features, [paths[row] for row in batch])
+                list(storing)
+                storing = writers.map(self._store, digests[batch].tolist(), features)
+                if number == 1:  # the first batch also pays for setting up the kernels
+                    self._announce(len(rows), seconds / len(batch) / extractor.parallel, bar)
+                bar.update(len(batch))
+                yield from features
+
+    def _announce(self, images: int, seconds_each: float, bar: tqdm) -> None:
+        if images * seconds_each > LONG_SECONDS:
+            bar.clear()
+            logger.info(
+                "Embedding %s with %s will take about %s. If interrupted, it goes on from there.",
+                *(
+                    counted(images, "image"),
+                    self.settings.backbone,
+                    duration(images * seconds_each),
+                ),
+            )
+
+    def _entry(self, digest: bytes) -> Path:
+        return self.folder / digest[:1].hex() / f"{digest[1:].hex()}.safetensors"
+
+    def _look_up(self, path: Encoded) -> tuple[bytes, bool]:
+        digest = content_digest(path)[:DIGEST_BYTES]
+        return digest, os.path.isfile(self._entry(digest))  # noqa: PTH113  (never raises)
+
+    def _read(self, digest: bytes, path: Encoded) -> Features:
         try:
-            with Path(path).open("rb") as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
-        except OSError as error:
-            raise UnreadableImageError(path, error.strerror or str(error)) from None
-        entry = self.folder / digest[:2] / f"{digest[2:32]}.safetensors"
-        with suppress(InputError, OSError):  # an absent or damaged entry is computed anew
-            return entry, read_tensors(entry)[0]["features"]
-        return entry, plain_view(self.loader.resized(path), self.loader.side)
+            features = read_tensors(self._entry(digest))[0]["features"].numpy()
+        except (InputError, OSError):  # a damaged or vanished entry is computed anew
+            [([features], _)] = self._here.extract([[path]])
+            self._store(digest, features)
+        _check_finite(features[None], [path])
+        return features
 
-    def _compute(self, views: dict[Path, Pixels]) -> dict[Path, Tensor]:
-        images = self.loader.tensor(list(views.values()))
-        # A CPU is no faster on batches, and single images come out as the predictor's do.
-        batches = images.split(1 if images.is_cpu else len(images))
-        features = torch.cat([self.backbone(batch) for batch in batches]).float().cpu()
-        fresh = dict(zip(views, features, strict=True))
-        self._store(fresh)
-        return fresh
-
-    def _store(self, fresh: dict[Path, Tensor]) -> None:
-        def write(entry: Path) -> None:
-            write_tensors(entry, {"features": fresh[entry]}, {})
-
+    def _store(self, digest: bytes, features: Features) -> None:
         if not self._can_store:
             return
         try:
-            list(self.loader.ahead(write, [fresh]))
+            write_tensors(self._entry(digest), {"features": torch.from_numpy(features)}, {})
         except OSError as error:
-            self._can_store = False
-            logger.warning("Not caching features (%s). Set CPJDOT_CACHE to another folder.", error)
+            could_store, self._can_store = self._can_store, False
+            if could_store:
+                logger.warning("Not caching features (%s). Set CPJDOT_CACHE elsewhere.", error)
 
 
 def _backbone_key(backbone: Backbone, settings: ModelSettings) -> str:
     """A hash of all that shapes the features. Where the weights came from does not."""
-    shaping = settings.model_dump_json(include=set(FEATURE_FIELDS))
-    digest = hashlib.sha256(f"{PREPROCESSING_VERSION}{shaping}".encode())
+    values = settings.model_dump(mode="json", include=set(FEATURE_FIELDS))
+    shaping = {key: value for key, value in values.items() if value != _UNKEYED.get(key)}
+    if settings.allows_half:
+        shaping["precision"] = "half"
+    text = json.dumps(shaping, separators=(",", ":"), ensure_ascii=False)
+    digest = hashlib.sha256(f"{PREPROCESSING_VERSION}{text}".encode())
     if settings.has_factory:
         with suppress(OSError, TypeError):  # compiled modules have no source
             digest.update(Path(inspect.getfile(import_factory(settings.backbone))).read_bytes())
@@ -139,9 +213,9 @@ def _progress_bar(images: int) -> tqdm:
     return tqdm(total=images, desc="Embedding", unit=" images", mininterval=interval)
 
 
-def _check_finite(features: NDArray[np.float32], paths: Paths) -> None:
+def _check_finite(features: Features, paths: Sequence[Encoded]) -> None:
     if (faulty := np.flatnonzero(~np.isfinite(features).all(1))).size:
         raise InputError(
-            f"The backbone gives features that are not finite for {paths[faulty[0]]}. "
+            f"The backbone gives features that are not finite for {image_name(paths[faulty[0]])}. "
             "Check model.weights, model.mean and model.std."
         )

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from cpjdot.models.precision import true_float32
+
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
@@ -24,5 +26,5 @@ def outputs(
     module: nn.Module, chunks: Iterable[Tensor], through: Callable[[Tensor], Tensor] | None = None
 ) -> Tensor:
     """The module's outputs for all chunks, or those of one of its methods, `through`."""
-    with evaluating(module):
+    with evaluating(module), true_float32():
         return torch.cat([(through or module)(chunk) for chunk in chunks])

@@ -35,6 +35,7 @@ class ModelCard(Section):
     feature_names: tuple[str, ...] | None
     architecture: Architecture
     model: ModelSettings
+    backbone_config: dict[str, Any] | None = None  # a timm or Hugging Face model's own
     eval: EvalSettings
     temperature: Positive
     shares: tuple[Positive, ...] | None = None  # of the classes, for the score `pas`

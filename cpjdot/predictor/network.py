@@ -14,15 +14,17 @@ from torch import Tensor, nn
 
 from cpjdot.errors import InputError
 from cpjdot.feeds.feed import SCAN_ROWS
-from cpjdot.feeds.image_loader import ImageLoader, ImageSource
-from cpjdot.models.backbones import frozen_backbone
+from cpjdot.feeds.image_loader import ImageSource
 from cpjdot.models.classifier import Classifier, Model
 from cpjdot.models.inference import outputs
 from cpjdot.models.weights import fill
+from cpjdot.predictor.encoder import FeatureUniform, FrozenEncoder, check_trust
 from cpjdot.predictor.folder import ModelCard
 
 # The prefix of a frozen backbone's weights. A fine-tuned one is part of its member.
 FROZEN = "backbone."
+# The direction of a `FeatureUniform`, if a frozen backbone may have run in half precision.
+UNIFORM = "uniform.direction"
 
 
 class StoredNetwork:
@@ -46,18 +48,19 @@ class StoredNetwork:
         return self._logits(self._head, (torch.tensor(features[s : s + SCAN_ROWS]) for s in starts))
 
     def image_logits(self, images: Sequence[ImageSource]) -> Tensor:
-        chunks = ImageLoader(self.card.model, self.device).scan(images)
-        return self._logits(self._whole, (image for chunk in chunks for image in chunk.split(1)))
+        """Of a fine-tuned model. A frozen backbone is the `encoder`."""
+        return self._logits(self._fine_tuned, self._encoder("").inputs(images))
+
+    @cached_property
+    def encoder(self) -> FrozenEncoder:
+        return self._encoder(FROZEN)
+
+    @property
+    def feature_uniform(self) -> FeatureUniform | None:
+        return FeatureUniform(self.weights[UNIFORM]) if UNIFORM in self.weights else None
 
     def check_trust(self) -> None:
-        """A model folder is data, and must not be able to choose code to run by itself."""
-        name = self.card.model.backbone
-        if self.card.model.has_factory and self.trust != name:
-            raise InputError(
-                f"To read images, this model imports and calls the Python function {name}, which "
-                f"can run any code. If you trust it, add --trust {name} (in Python, "
-                f"Predictor.load(folder, trust='{name}'))."
-            )
+        check_trust(self.card.model, self.trust)
 
     def _logits(self, network: nn.Module, chunks: Iterable[Tensor]) -> Tensor:
         return outputs(network, chunks, lambda chunk: network(chunk.to(self.device)).float().cpu())
@@ -67,11 +70,9 @@ class StoredNetwork:
         return self._model([None] * self.card.architecture.members)
 
     @cached_property
-    def _whole(self) -> nn.Module:
-        if self.card.takes_features:
-            return nn.Sequential(self._backbone(FROZEN), self._head)
+    def _fine_tuned(self) -> Model:
         members = range(self.card.architecture.members)
-        return self._model([self._backbone(f"members.{member}.backbone.") for member in members])
+        return self._model([self._encoder(f"members.{m}.backbone.").backbone for m in members])
 
     def _model(self, backbones: Sequence[nn.Module | None]) -> Model:
         with torch.random.fork_rng(devices=[]):  # new layers draw weights, which are then replaced
@@ -83,19 +84,10 @@ class StoredNetwork:
                 member.backbone = backbone
         return model.to(self.device)
 
-    def _backbone(self, prefix: str) -> nn.Module:
-        self.check_trust()
-        backbone, _ = frozen_backbone(self.card.model.model_copy(update={"weights": "none"}))
-        stored = {
-            k.removeprefix(prefix): v for k, v in self.weights.items() if k.startswith(prefix)
-        }
-        if _shapes(stored) != _shapes(backbone.state_dict()):
-            raise InputError(
-                f"The backbone {self.card.model.backbone} now builds another network than the one "
-                "that was trained. Restore its code, or the release of its library."
-            )
-        fill(backbone, stored)
-        return backbone.to(self.device)
+    def _encoder(self, prefix: str) -> FrozenEncoder:
+        card, weights = self.card, self.weights.items()
+        tensors = {k.removeprefix(prefix): v for k, v in weights if k.startswith(prefix)}
+        return FrozenEncoder(card.model, card.backbone_config, tensors, self.trust, self.device)
 
 
 def _usable(device: str | torch.device) -> torch.device:
@@ -104,7 +96,3 @@ def _usable(device: str | torch.device) -> torch.device:
     except (RuntimeError, AssertionError) as error:  # a CPU-only build of torch asserts
         cause = str(error).splitlines()[0]
         raise InputError(f"Cannot use the device {device} ({cause}). Try device='cpu'.") from None
-
-
-def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in tensors.items()}

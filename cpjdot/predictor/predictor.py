@@ -27,11 +27,12 @@ from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.domain import Domain, Texts
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
-from cpjdot.models.backbones import frozen_backbone
+from cpjdot.models.backbones import described
 from cpjdot.models.classifier import Architecture
+from cpjdot.predictor.encoder import FeatureUniform, FrozenEncoder
 from cpjdot.predictor.folder import ModelCard, find_model_folder, read_model, write_model
 from cpjdot.predictor.inputs import as_samples, as_texts, class_indices
-from cpjdot.predictor.network import FROZEN, StoredNetwork
+from cpjdot.predictor.network import FROZEN, UNIFORM, StoredNetwork
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 
@@ -39,6 +40,9 @@ logger = logging.getLogger(__name__)
 
 # About how often U crosses [0, 1] while a logit moves by 1.
 STEEPNESS = 200
+
+# The logits of some samples, and the features behind them unless the backbone is fine-tuned.
+Outputs = tuple[Tensor, NDArray[np.float32] | None]
 
 
 @dataclass(frozen=True)
@@ -140,7 +144,7 @@ class Predictor:
         never_empty = self.card.eval.never_empty if never_empty is None else never_empty
         thresholds = self.thresholds(alpha, confidence)
         samples = as_samples(inputs, self.card)
-        probabilities, scores = self._scored(self._logits(samples))
+        probabilities, scores = self._scored(self._outputs(samples))
         mask = prediction_sets(scores, thresholds, never_empty=never_empty)
         values = p_values(scores, self.calibration_scores, self.calibration_labels, self._strata)
         return Prediction(samples.ids, self.classes, alpha, probabilities, mask, values)
@@ -184,39 +188,47 @@ class Predictor:
         samples = samples.take(samples.has_label)
         indices = class_indices(samples, self.classes)
         fresh = replace(self, calibration_seen=False)
-        return fresh._calibrated(self._logits(samples), indices, samples.groups)
+        return fresh._calibrated(self._outputs(samples), indices, samples.groups)
 
     @property
     def _strata(self) -> Strata:
         return class_strata(self.card.eval.calibration, self.classes, self.card.class_groups)
 
-    def _calibrated(self, logits: Tensor, labels: NDArray[np.int64], groups: Texts | None) -> Self:
+    def _calibrated(
+        self, outputs: Outputs, labels: NDArray[np.int64], groups: Texts | None
+    ) -> Self:
         rows = np.arange(len(labels))
         if groups is not None and self.card.eval.per_group == "one":
             generator = np.random.default_rng(derive_seed(self.card.seed, "calibration"))
             rows = one_per_group(group_codes(groups, len(labels)), generator)
-        scores = self._scored(logits)[1][rows, labels[rows]]
+        scores = self._scored(outputs)[1][rows, labels[rows]]
         return replace(self, calibration_scores=scores, calibration_labels=labels[rows])
 
-    def _logits(self, samples: Domain) -> Tensor:
+    def _outputs(self, samples: Domain) -> Outputs:
         if not len(samples):
-            return torch.empty(0, len(self.classes))
-        if samples.features is not None:
-            logits = self.network.feature_logits(samples.features)
+            return torch.empty(0, len(self.classes)), None
+        features, network = samples.features, self.network
+        if features is None and self.card.takes_features:
+            features = network.encoder.features(np.asarray(samples.paths).tolist())
+        if features is None:
+            logits = network.image_logits(np.asarray(samples.paths).tolist())
         else:
-            logits = self.network.image_logits(np.asarray(samples.paths).tolist())
+            logits = network.feature_logits(features)
         if len(faulty := samples.ids[~logits.isfinite().all(1).numpy()]):
             raise InputError(
                 f"{samples.name}: the model's output for sample {faulty[0]} is not finite. "
                 "Check that its values are on the scale of the training data."
             )
-        return logits
+        return logits, features
 
-    def _scored(self, logits: Tensor) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        card = self.card
+    def _scored(self, outputs: Outputs) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        card, (logits, features) = self.card, outputs
         probabilities = (logits.double() / card.temperature).softmax(1)
         conflicts = None if card.conflicts is None else np.array(card.conflicts)
-        uniform = sample_uniform(logits, card.seed)
+        if features is not None and (feature_uniform := self.network.feature_uniform):
+            uniform = feature_uniform(features)
+        else:
+            uniform = sample_uniform(logits, card.seed)
         scores = score_matrix(probabilities, card.eval, uniform, conflicts, card.shares)
         return probabilities.numpy(), scores.numpy()
 
@@ -264,6 +276,8 @@ def new_predictor(
 
     `weights` is the state dict of the trained `Model`. A frozen backbone is added to it here.
     """
+    takes_images = task.source.paths is not None
+    model, config = described(settings.model) if takes_images else (settings.model, None)
     card = ModelCard(
         method=settings.method.name,
         seed=settings.seed,
@@ -271,20 +285,25 @@ def new_predictor(
         class_groups=task.class_groups,
         conflicts=None if task.conflicts is None else task.conflicts.tolist(),
         takes_features=not task.has_images,
-        takes_images=task.source.paths is not None,
+        takes_images=takes_images,
         feature_names=task.feature_names,
         architecture=architecture,
-        model=settings.model,
+        model=model,
+        backbone_config=config,
         eval=settings.eval,
         temperature=temperature,
         shares=shares,
     )
-    if card.takes_features and card.takes_images:
-        weights = {**weights, **frozen_backbone(settings.model)[0].state_dict(prefix=FROZEN)}
+    if takes_images and task.source.features is not None:
+        tensors = FrozenEncoder.new(model, task).tensors
+        weights = {**weights, **{FROZEN + name: tensor for name, tensor in tensors.items()}}
+        if model.allows_half:
+            weights[UNIFORM] = FeatureUniform.fit(task.source.features, settings.seed).direction
     network = StoredNetwork(card, weights, trust=settings.model.backbone)
     heldout = task.heldout
     if heldout.features is not None and len(heldout):
         # Rows of a table can repeat. A copy of the row that sets the threshold must tie with it.
         heldout_logits = network.feature_logits(heldout.features)
     uncalibrated = Predictor(network, np.empty(0), np.empty(0, np.int64), task.transductive)
-    return uncalibrated._calibrated(heldout_logits, heldout.labels, heldout.groups)
+    outputs = heldout_logits, heldout.features
+    return uncalibrated._calibrated(outputs, heldout.labels, heldout.groups)

@@ -28,6 +28,12 @@ class Later(NamedTuple):
 LATER: list[Later] = [
     # data
     # model
+    Later("model.image_size", 224),
+    Later("model.crop_fraction", 0.875),
+    Later("model.mean", [0.485, 0.456, 0.406]),
+    Later("model.std", [0.229, 0.224, 0.225]),
+    Later("model.white_level", "format"),
+    Later("model.precision", "float32"),
     # train
     # method
     # eval

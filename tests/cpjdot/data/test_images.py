@@ -14,7 +14,7 @@ COLOURS = np.random.default_rng(0).integers(256, size=(24, 32, 3), dtype=np.uint
 
 def reopened(folder, image, name, **options):
     image.save(folder / name, **options)
-    opened = open_image(folder / name)
+    opened = open_image(folder / name, levels="format")
     assert opened.mode == "RGB"
     return np.asarray(opened)
 

@@ -5,7 +5,8 @@ from torch import nn
 from torchvision import models
 
 from cpjdot.errors import InputError
-from cpjdot.models.backbones import build_backbone, check_backbone, frozen_backbone
+from cpjdot.feeds.image_loader import ImageLoader
+from cpjdot.models.backbones import build_backbone, check_backbone, frozen_backbone, stored_backbone
 from cpjdot.settings.model import ModelSettings
 from cpjdot.training.loop import new_feed, predict_logits, prepare, run_steps, train
 from tests.photos import TINY, photo_settings, photo_task, tiny
@@ -53,7 +54,7 @@ def mirror(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "width"),
-    [("squeezenet1_1", 512), ("mobilenet_v3_small", 1024), ("googlenet", 1024)],
+    [("squeezenet1_1", 512), ("mobilenet_v3_small", 1024)],
 )
 def test_each_kind_of_head_is_removed(name, width):
     backbone, found = frozen_backbone(settings(name))
@@ -73,6 +74,31 @@ def test_pretrained_weights_are_downloaded_once(resnet, mirror):
     mirror.unlink()
     backbone, _ = frozen_backbone(settings("resnet18", "pretrained"))
     torch.testing.assert_close(backbone(IMAGES), features)
+
+
+@pytest.mark.parametrize("name", ["googlenet", "inception_v3"])
+def test_pretrained_weights_may_hold_side_heads(name, monkeypatch):
+    whole = models.get_model(name, init_weights=False, transform_input=True).eval()
+    monkeypatch.setattr(models.WeightsEnum, "get_state_dict", lambda *_, **__: whole.state_dict())
+    pretrained = ModelSettings(backbone=name, image_size=80)
+    backbone, _ = build_backbone(pretrained)
+    images = torch.randn(2, 3, 80, 80)
+    torch.testing.assert_close(whole.fc(backbone.eval()(images)), whole(images))
+    assert backbone.train()(images).shape == (2, whole.fc.in_features)
+    stored_backbone(pretrained, None, backbone.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("name", "side", "resized", "mean"),
+    [
+        ("resnet18", 224, 256, 0.485),
+        ("inception_v3", 299, 342, 0.485),
+        ("efficientnet_v2_l", 480, 480, 0.5),
+    ],
+)
+def test_torchvisions_models_get_the_input_they_were_trained_on(name, side, resized, mean):
+    loader = ImageLoader(ModelSettings(backbone=name), CPU)
+    assert (loader.side, loader.resized_side, loader.settings.mean[0]) == (side, resized, mean)
 
 
 def test_a_failed_download_says_how_to_give_a_file(mirror):

@@ -8,11 +8,12 @@ from PIL import Image
 
 from cpjdot.errors import InputError
 from cpjdot.feeds.image_loader import CHUNK_ROWS
+from cpjdot.feeds.preprocessing import completed
 from cpjdot.models.backbones import frozen_backbone
 from cpjdot.models.embedding import Embedder, embed_samples
 from tests.photos import WIDTH, photo_settings, tiny, write_photos
 
-MODEL = photo_settings().model
+MODEL = completed(photo_settings().model)
 
 
 @pytest.fixture(autouse=True)
@@ -60,6 +61,9 @@ def test_the_cache_follows_content_and_not_names(paths, tmp_path):
         ({"crop_fraction": 1.0}, 2),
         ({"mean": (0.0, 0.0, 0.0)}, 2),
         ({"std": (1.0, 1.0, 1.0)}, 2),
+        ({"resize": "crop"}, 2),
+        ({"interpolation": "bicubic"}, 2),
+        ({"white_level": 4095.0}, 2),
         ({"hidden": 3, "frozen": True, "batch_norm": "frozen"}, 0),
     ],
 )

@@ -1,0 +1,87 @@
+"""Deep images, of more than 8 bits or of floats, and which of their values are black and white.
+
+A file rarely says: a 16-bit PNG may hold 10-bit data. So the levels are read off the data set.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from cpjdot.settings.model import ModelSettings
+
+Levels = tuple[float, float]
+# One pair for all images; or each image's own; or what its format can hold.
+LevelRule = Levels | Literal["image", "format"]
+
+# This share of an image's pixels at either end, such as hot pixels, does not set a level.
+OUTLIERS = 0.001
+# Values may exceed a level by this share before the next level is taken. They are clipped.
+OVERSHOOT = 0.05
+
+
+def level_rule(settings: ModelSettings) -> LevelRule:
+    """A level still at "auto" belongs to a data set without deep images."""
+    white, black = settings.white_level, settings.black_level
+    if isinstance(white, str):
+        return "format" if white == "format" else "image"
+    return (0.0 if isinstance(black, str) else black, white)
+
+
+def is_deep(image: Image.Image) -> bool:
+    return image.mode.startswith(("I", "F"))
+
+
+def value_range(image: Image.Image) -> tuple[float, float]:
+    """A deep image's least and greatest value, but for outliers."""
+    values = _values(image)
+    least, greatest = np.quantile(values, [OUTLIERS, 1 - OUTLIERS], method="nearest").tolist()
+    # On a plain background, the outliers are the picture.
+    return (least, greatest) if least < greatest else (float(values.min()), float(values.max()))
+
+
+def levels_for(least: float, greatest: float) -> Levels:
+    """Round levels that hold these values, so that parts of one data set agree on them."""
+    white = _round_level(greatest)
+    black = -_round_level(-least) if least < -OVERSHOOT * white else 0.0
+    return (black, white) if black < white else (0.0, 1.0)
+
+
+def eight_bits(image: Image.Image, rule: LevelRule) -> Image.Image:
+    """Rescale a deep grey image, which Pillow's own conversion would clip at 255."""
+    values = _values(image)
+    if rule == "format":
+        black, white = _format_levels(image, values)
+    else:
+        black, white = levels_for(*value_range(image)) if rule == "image" else rule
+    scaled = np.rint((values - black) * (255 / ((white - black) or 1)))
+    grey = scaled.clip(0, 255).astype(np.uint8)
+    if "transparency" in image.info:
+        grey[np.asarray(image) == image.info["transparency"]] = 255
+    return Image.fromarray(grey)
+
+
+def _values(image: Image.Image) -> NDArray[np.float32]:
+    return np.nan_to_num(np.asarray(image).astype(np.float32), copy=False, posinf=0, neginf=0)
+
+
+def _round_level(value: float) -> float:
+    """The first of …, ¼, ½, 1, 3, 7, …, 255, 511, 1023, … that nearly holds the value."""
+    value /= 1 + OVERSHOOT
+    if value <= 0:
+        return 0.0
+    if value <= 1:
+        return 2.0 ** math.ceil(math.log2(value))
+    return 2.0 ** math.ceil(math.log2(value + 1)) - 1
+
+
+def _format_levels(image: Image.Image, values: NDArray[np.float32]) -> Levels:
+    """65,535 for 16 bits; for 32, the first of 1, 255 and 65,535 that holds all, or the range."""
+    black, white = min(float(values.min()), 0), float(values.max())
+    if image.mode.startswith("I;16") or (image.format == "PPM" and image.mode != "F"):
+        return black, 65535
+    if black == 0:
+        white = next((level for level in (1, 255, 65535) if white <= level), white)
+    return black, white

@@ -1,0 +1,143 @@
+"""The form of input that a backbone was trained on, which fills the settings left at "auto"."""
+
+import difflib
+import logging
+import re
+from functools import cache
+from typing import Any
+
+from PIL import Image
+
+from cpjdot.data.levels import Levels
+from cpjdot.errors import InputError
+from cpjdot.files.hub import PROCESSOR_CONFIG, Snapshot, library, snapshot
+from cpjdot.settings.by_input import AUTO
+from cpjdot.settings.model import INPUT_FIELDS, ModelSettings
+
+logger = logging.getLogger(__name__)
+
+# For a factory, and for whatever a configuration leaves out.
+IMAGENET = {
+    "image_size": 224,
+    "crop_fraction": 0.875,
+    "mean": (0.485, 0.456, 0.406),
+    "std": (0.229, 0.224, 0.225),
+    "resize": "stretch",
+    "interpolation": "bilinear",
+}
+
+
+def completed(settings: ModelSettings, levels: Levels | None = None) -> ModelSettings:
+    """The settings with a value for each of `INPUT_FIELDS`, and with the data set's `levels`.
+
+    Settings that are complete already, as a saved model's are, need no file and no library.
+    """
+    values = settings.model_dump()
+    if levels is not None and settings.white_level == AUTO:
+        values["black_level"], values["white_level"] = levels
+    if wanted := [key for key in INPUT_FIELDS if values[key] == AUTO]:
+        own = IMAGENET | _own(settings)
+        values |= {key: own[key] for key in wanted}
+    return ModelSettings.model_validate(values)
+
+
+def torchvision_weights(backbone: str) -> Any:
+    """The record of a torchvision classifier's default weights. Nothing is downloaded."""
+    from torchvision import models  # slow to import, and other backbones may not need it
+
+    name, known = backbone.lower(), models.list_models(models)
+    if name not in known:
+        closest = " or ".join(difflib.get_close_matches(name, known, n=2) or ["resnet18"])
+        raise InputError(
+            f"torchvision has no classifier named {backbone}. Set model.backbone to a name such "
+            f"as {closest}, to a timm or Hugging Face name such as timm/resnet18.a1_in1k, to a "
+            f"folder as in ./{backbone}, or to module:factory."
+        )
+    return models.get_model_weights(name).DEFAULT
+
+
+def _own(settings: ModelSettings) -> dict[str, Any]:
+    if settings.has_factory:
+        return {}
+    if not settings.from_hub:
+        transform = torchvision_weights(settings.backbone).transforms()
+        side = transform.crop_size[0]
+        return {
+            "image_size": side,
+            "crop_fraction": min(side / transform.resize_size[0], 1),
+            "mean": transform.mean,
+            "std": transform.std,
+        }
+    model = snapshot(settings.backbone, settings.revision)
+    return _of_timm(model.config) if library(model.config) == "timm" else _of_transformers(model)
+
+
+def _of_timm(config: dict[str, Any]) -> dict[str, Any]:
+    recipe = config.get("pretrained_cfg", config)  # older files have no such section
+    return {
+        **{key: _per_channel(recipe[key]) for key in ("mean", "std") if key in recipe},
+        "image_size": min(recipe.get("input_size", (3, 224, 224))[1:]),
+        "crop_fraction": min(recipe.get("crop_pct") or 0.875, 1),
+        "resize": "crop" if recipe.get("crop_mode", "center") == "center" else "stretch",
+        "interpolation": "bilinear" if recipe.get("interpolation") == "bilinear" else "bicubic",
+    }
+
+
+@cache
+def _of_transformers(model: Snapshot) -> dict[str, Any]:
+    model.fetch(PROCESSOR_CONFIG)
+    if not (model.folder / PROCESSOR_CONFIG).exists():
+        logger.warning(
+            "%s has no %s, so ImageNet's normalisation is assumed. Save the image processor "
+            "beside the model, or set model.mean and model.std.",
+            *(model.name, PROCESSOR_CONFIG),
+        )
+        side = model.config.get("image_size")
+        return {"image_size": side} if isinstance(side, int) else {}
+
+    from transformers import AutoImageProcessor
+
+    try:
+        processor = AutoImageProcessor.from_pretrained(model.folder, trust_remote_code=False)
+        recipe = processor.to_dict()
+        return _geometry(recipe) | _normalisation(recipe)
+    except Exception as error:  # the library raises many types
+        cause = re.split(r"\.\s|\n", str(error))[0]
+        raise InputError(
+            f"Cannot follow the {PROCESSOR_CONFIG} of {model.name} ({cause}), and a model's own "
+            "code is never run. Update transformers, choose another image model, or set "
+            f"{', '.join(f'model.{key}' for key in INPUT_FIELDS)}."
+        ) from None
+
+
+def _geometry(recipe: dict[str, Any]) -> dict[str, Any]:
+    size = dict(recipe["size"])
+    keeps_shape = bool(size.get("shortest_edge"))
+    side = resized = size.get("shortest_edge") or min(size["height"], size["width"])
+    if share := recipe.get("crop_pct"):  # ConvNeXt's rule, which crops only below 384 pixels
+        keeps_shape = side < 384
+        resized = int(side / share) if keeps_shape else side
+    elif recipe.get("do_center_crop"):
+        side = dict(recipe["crop_size"])["height"]
+    is_bilinear = recipe.get("resample") == Image.Resampling.BILINEAR
+    return {
+        "image_size": side,
+        "crop_fraction": min(side / resized, 1),
+        "resize": "crop" if keeps_shape else "stretch",
+        "interpolation": "bilinear" if is_bilinear else "bicubic",
+    }
+
+
+def _normalisation(recipe: dict[str, Any]) -> dict[str, Any]:
+    """Mean and deviation for pixels in [0, 1], whatever range the processor scales them to."""
+    white = round(255 * (recipe["rescale_factor"] if recipe.get("do_rescale") else 1), 9)
+    mean, std = (recipe["image_mean"], recipe["image_std"]) if recipe["do_normalize"] else (0, 1)
+    return {
+        key: [value / white for value in _per_channel(values)]
+        for key, values in {"mean": mean, "std": std}.items()
+    }
+
+
+def _per_channel(values: Any) -> list[float]:
+    values = [values] if isinstance(values, int | float) else list(values)
+    return values * 3 if len(values) == 1 else values

@@ -4,6 +4,7 @@ seeds: 10
 settings:
   data.shots: 1
   eval.repeats: 10
+  model.affine_bottleneck: true
 tasks:
   A→C: {extends: office-home, data.source: Art, data.target: Clipart}
   A→P: {extends: office-home, data.source: Art, data.target: Product}

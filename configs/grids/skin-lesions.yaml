@@ -4,6 +4,7 @@
 seeds: 10
 settings:
   eval.repeats: 10
+  model.affine_bottleneck: true
 tasks:
   HAM→PH2: ham10000-ph2
   HAM→MSK: ham10000-msk

@@ -21,7 +21,8 @@ def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Class
         from cpjdot.models.backbones import build_backbone
 
         backbone, width = build_backbone(settings.model)
-        default = Architecture(width, len(task.classes), settings.model.hidden)
+        activation = not settings.model.affine_bottleneck
+        default = Architecture(width, len(task.classes), settings.model.hidden, activation)
         return Classifier(replace(default, **architecture), backbone)
 
     features = np.concatenate(

@@ -43,6 +43,7 @@ class ModelSettings(Section):
     black_level: Annotated[float, _ACCEPT_AUTO, _AS_IT_IS] = AUTO
     precision: Literal["auto", "half", "float32"] = "auto"
     batch_norm: Literal["joint", "frozen"] = "joint"
+    affine_bottleneck: bool = False  # no ReLU after the hidden layer, whatever the method
 
     @property
     def has_factory(self) -> bool:

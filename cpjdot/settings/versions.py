@@ -28,6 +28,7 @@ class Later(NamedTuple):
 LATER: list[Later] = [
     # data
     # model
+    Later("model.affine_bottleneck", False),
     Later("model.image_size", 224),
     Later("model.crop_fraction", 0.875),
     Later("model.mean", [0.485, 0.456, 0.406]),

@@ -22,3 +22,8 @@ def test_cpjdot_alone_takes_the_skin_weights_and_only_on_skin_tasks(grid):
             skin = method.name == "cpjdot" and entry.task in SKIN_TASKS
             expected = (1, 1) if skin else (own.lambda_a, own.lambda_cls)
             assert (method.lambda_a, method.lambda_cls) == expected
+
+
+@pytest.mark.parametrize("grid", ["office-home-1shot", "office-home-3shot", "skin-lesions"])
+def test_the_papers_bottlenecks_are_affine(grid):
+    assert {entry.settings.model.affine_bottleneck for entry in entries(grid)} == {True}

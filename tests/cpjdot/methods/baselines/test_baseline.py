@@ -1,12 +1,18 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
+from torch import nn
 from torch.testing import assert_close
 
 from cpjdot.errors import InputError
 from cpjdot.feeds.feed import Draw
+from cpjdot.methods import METHODS
 from cpjdot.settings.by_input import input_defaults
 from tests.cpjdot.methods.baselines.formulas import ce, p, supervised
 from tests.cpjdot.methods.stepping import losses_at, prepared, small_settings
 from tests.cpjdot.methods.transcribed import assert_follows
+from tests.synthetic import blob_task
 
 
 @pytest.mark.parametrize("name", ["source", "st"])
@@ -64,3 +70,33 @@ def test_a_given_value_is_checked_and_kept():
     assert prepared("cdac", warmup_fraction=0.1)[0].options.warmup_fraction == 0.1
     with pytest.raises(InputError, match=r"method\.warmup_fraction cannot be 2: .* less than 1"):
         small_settings("cdac", warmup_fraction=2)
+
+
+def pooled_colours():
+    return nn.Sequential(nn.Conv2d(3, 4, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+
+
+@pytest.mark.parametrize(
+    ("name", "layers", "head", "bias"),
+    [
+        ("source", [nn.Linear, nn.ReLU], "cosine", False),
+        ("st", [nn.Linear, nn.ReLU], "cosine", False),
+        ("jumbot", [nn.Linear, nn.ReLU], "linear", True),
+        ("mme", [nn.Linear], "cosine", False),
+        ("eftl", [nn.Linear], "cosine", True),
+        ("cdac", [], "cosine", False),
+    ],
+)
+def test_the_network_on_images_loses_its_relu_only_on_request(name, layers, head, bias):
+    on_features, _ = prepared(name, changes={"model.affine_bottleneck": True})
+    assert [type(layer) for layer in on_features.network.hidden] == [nn.Linear, nn.ReLU]
+
+    task = blob_task()
+    paths = np.full(len(task.source), "never opened.png", dtype=object)
+    task = replace(task, source=replace(task.source, features=None, paths=paths))
+    model = {"backbone": f"{__name__}:pooled_colours", "weights": "none", "image_size": 8}
+    for request, expected in [({}, layers), ({"affine_bottleneck": True}, layers[:1])]:
+        settings = small_settings(name, {"model": model | request})
+        network = METHODS[name](settings.method, settings, task, on_features.feed).network
+        assert [type(layer) for layer in network.hidden] == expected
+        assert (network.architecture.head, network.head.bias is not None) == (head, bias)

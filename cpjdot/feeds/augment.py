@@ -30,10 +30,11 @@ def weak_view(image: Image.Image, side: int, generator: Generator) -> Pixels:
 def strong_view(image: Image.Image, side: int, generator: Generator) -> Pixels:
     """A weak view, then RandAugment (Cubuk et al., 2020), then a small grey square."""
     image = _crop_and_flip(image, side, generator)
-    for operation in generator.choice(list(OPERATIONS), OPERATIONS_PER_VIEW):
-        level = int(generator.integers(1, 10) * generator.choice((-1, 1)))
+    operations = list(OPERATIONS.values())
+    for chosen in generator.integers(len(operations), size=OPERATIONS_PER_VIEW):
+        level = int(generator.integers(1, 10)) * (-1, 1)[generator.integers(2)]
         if generator.random() < 0.5:
-            image = OPERATIONS[operation](image, level)
+            image = operations[chosen](image, level)
     pixels = np.array(image)
     patch = max(1, round(side * CUTOUT_FRACTION))
     top, left = generator.integers(side - patch + 1, size=2)
@@ -48,7 +49,21 @@ def _crop_and_flip(image: Image.Image, side: int, generator: Generator) -> Image
 
 
 def _enhance(kind: Callable[[Image.Image], Any]) -> Operation:
-    return lambda image, level: kind(image).enhance(0.05 + 0.09 * abs(level))
+    return lambda image, level: kind(image).enhance(_kept_share(level))
+
+
+def _kept_share(level: int) -> float:
+    return 0.05 + 0.09 * abs(level)
+
+
+def _soften(image: Image.Image, level: int) -> Image.Image:
+    """The pixels of `ImageEnhance.Sharpness`, whose 3 × 3 filter is several times slower."""
+    pixels = np.array(image)
+    wide = pixels.astype(np.uint16)
+    columns = wide[:-2] + wide[1:-1] + wide[2:]
+    total = columns[:, :-2] + columns[:, 1:-1] + columns[:, 2:] + 4 * wide[1:-1, 1:-1]
+    pixels[1:-1, 1:-1] = (total + 6) // 13
+    return Image.blend(Image.fromarray(pixels), image, _kept_share(level))
 
 
 def _affine(coefficient: int, *, in_pixels: bool = False) -> Operation:
@@ -71,7 +86,7 @@ OPERATIONS: dict[str, Operation] = {
     "brightness": _enhance(ImageEnhance.Brightness),
     "colour": _enhance(ImageEnhance.Color),
     "contrast": _enhance(ImageEnhance.Contrast),
-    "sharpness": _enhance(ImageEnhance.Sharpness),
+    "sharpness": _soften,
     "posterize": lambda image, level: ImageOps.posterize(image, 4 + int(0.4 * abs(level))),
     "solarize": lambda image, level: ImageOps.solarize(image, 256 - int(25.6 * abs(level))),
     "rotate": lambda image, level: image.rotate(3 * level),

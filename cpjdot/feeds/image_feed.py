@@ -28,12 +28,14 @@ class _Job:
 
 
 class ImageFeed(Feed):
-    """Images read from disk as they are needed: memory holds only the next few batches."""
+    """Images read from disk as they are needed. Memory holds a few batches and the cache."""
 
     def __init__(self, task: Task, settings: Settings, device: torch.device) -> None:
         super().__init__(task, settings, device)
         model = completed(settings.model)
-        self.loader = ImageLoader(model, device, settings.train.workers)
+        self.loader = ImageLoader(
+            model, device, settings.train.workers, settings.train.image_cache_mb
+        )
         # A fetch is seeded by its place within the step, which a resumed run reaches alike.
         self._step, self._fetches = -1, 0
 

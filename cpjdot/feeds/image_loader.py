@@ -4,6 +4,7 @@ The workers are threads: Pillow releases the interpreter lock while it decodes a
 threads need no fork inside a Ray worker, no shared memory, and cannot outlive a killed run.
 """
 
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -30,13 +31,22 @@ CHUNK_ROWS = 32
 FEWEST_DEFAULT_WORKERS, MOST_DEFAULT_WORKERS = 4, 16
 # Of a longer image that keeps its shape, only the centre is resized.
 LONGEST_ASPECT = 2
+BYTES_PER_PIXEL = 4  # Pillow pads RGB
 
 
 class ImageLoader:
-    """`workers` follows torch's thread count, which Ray sets to a trial's share of CPUs."""
+    """`workers` follows torch's thread count, which Ray sets to a trial's share of CPUs.
+
+    Resized files are kept until `cache_mb` megabytes are full. None is ever dropped: rows are drawn
+    at random, so one image is as good to keep as another, and the shots come first.
+    """
 
     def __init__(
-        self, settings: ModelSettings, device: torch.device, workers: int | None = None
+        self,
+        settings: ModelSettings,
+        device: torch.device,
+        workers: int | None = None,
+        cache_mb: int = 0,
     ) -> None:
         self.settings = settings = completed(settings)
         self.side = settings.image_size
@@ -47,6 +57,9 @@ class ImageLoader:
         # For a whole line of pixels, as arithmetic over three channels at a time is slow.
         self.mean = 255 * torch.tensor(settings.mean, device=device).repeat(self.side, 1)
         self.std = 255 * torch.tensor(settings.std, device=device).repeat(self.side, 1)
+        self._kept: dict[tuple[Encoded, bool], Image.Image] = {}
+        self._room = cache_mb * 10**6
+        self._keeping = threading.Lock()
 
     def resized(self, source: ImageSource, *, draft: bool = False) -> Image.Image:
         """The image that every view is cut from.
@@ -55,9 +68,16 @@ class ImageLoader:
         only augmented views: a file and the same image in memory must get the same set.
         """
         if isinstance(source, Image.Image):
-            image = upright(source)
-        else:
-            image = decode(source, at_least=2 * self.resized_side if draft else None)
+            return self._resize(upright(source))
+        if (image := self._kept.get((source, draft))) is None:
+            image = self._resize(decode(source, at_least=2 * self.resized_side if draft else None))
+            size = BYTES_PER_PIXEL * image.width * image.height
+            with self._keeping:
+                if size <= self._room and self._kept.setdefault((source, draft), image) is image:
+                    self._room -= size
+        return image
+
+    def _resize(self, image: Image.Image) -> Image.Image:
         image = as_rgb(image, level_rule(self.settings))
         resampling = Image.Resampling[self.settings.interpolation.upper()]
         if self.settings.resize == "stretch":
@@ -71,11 +91,23 @@ class ImageLoader:
     def tensor(self, views: Sequence[Pixels]) -> Tensor:
         """Normalised float32 [rows, 3, side, side]. Pixels reach the device as bytes."""
         shape = (len(views), self.side, self.side, 3)
-        pixels = torch.from_numpy(np.stack(views) if views else np.empty(shape, np.uint8))
-        if self.device.type == "cuda":
-            pixels = pixels.pin_memory()
-        pixels = pixels.to(self.device, non_blocking=True)
-        images = pixels.float().sub_(self.mean).div_(self.std).permute(0, 3, 1, 2)
+        if self.device.type == "cpu":
+            # NumPy asks for huge pages, and one image at a time stays in the processor's cache.
+            floats = np.empty(shape, np.float32)
+            mean, std = self.mean.numpy(), self.std.numpy()
+            for image, view in zip(floats, views, strict=True):
+                image[...] = view
+                image -= mean
+                image /= std
+            images = torch.from_numpy(floats)
+        else:
+            pixels = torch.from_numpy(np.stack(views) if views else np.empty(shape, np.uint8))
+            if self.device.type == "cuda":
+                pixels = pixels.pin_memory()
+            images = (
+                pixels.to(self.device, non_blocking=True).float().sub_(self.mean).div_(self.std)
+            )
+        images = images.permute(0, 3, 1, 2)
         return images if self.settings.allows_half else images.contiguous()  # else channels-last
 
     def scan(self, sources: Sequence[ImageSource]) -> Generator[Tensor]:

@@ -17,4 +17,5 @@ class TrainSettings(Section):
     feature_noise: Weight = 0.0
     reports: Count = 6
     workers: int | None = Field(default=None, ge=0)
+    image_cache_mb: int = Field(default=2048, ge=0)
     mixed_precision: bool = True

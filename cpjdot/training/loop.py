@@ -12,12 +12,14 @@ from torch import Tensor
 
 from cpjdot.conformal.validation import validation_metrics
 from cpjdot.data.samples import Part, Task
+from cpjdot.durations import announced
 from cpjdot.errors import DivergedError, InputError
 from cpjdot.feeds.feed import FeatureFeed, Feed
 from cpjdot.methods import METHODS
 from cpjdot.methods.base import Method
 from cpjdot.models.classifier import Classifier, Model
 from cpjdot.models.inference import outputs
+from cpjdot.models.precision import uses_bfloat16
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 from cpjdot.training.checkpoint import Record, TrainingState, resumed_settings
@@ -81,11 +83,13 @@ def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Metho
                 f"Method {settings.method.name} trains on {draw.part} samples, and there are none. "
                 f"{remedy}, or choose another method.name."
             )
-    mixed = settings.train.mixed_precision and device.type == "cuda" and task.has_images
+    on_cuda = device.type == "cuda"  # where half precision is float16, which needs a scaled loss
+    mixed = task.has_images and settings.train.mixed_precision
+    mixed = mixed and (on_cuda or uses_bfloat16(settings.model, device))
     for module in method.modules():
         if isinstance(module, Classifier):
             module.mixed_precision = mixed
-    return method.train(), Optimizer(method, settings.train, scale_loss=mixed)
+    return method.train(), Optimizer(method, settings.train, scale_loss=mixed and on_cuda)
 
 
 def new_feed(task: Task, settings: Settings, device: torch.device) -> Feed:
@@ -132,7 +136,8 @@ def _reports(method: Method, state: TrainingState) -> Iterator[Record]:
     seconds = state.history[-1]["train_seconds"] if state.history else 0.0
     series: dict[str, list[Tensor]] = defaultdict(list)
     started = time.perf_counter()
-    for done, values in enumerate(run_steps(method, state.optimizer, steps), steps.start + 1):
+    stream = announced(run_steps(method, state.optimizer, steps), len(steps), "Training")
+    for done, values in enumerate(stream, steps.start + 1):
         for name, value in values.items():
             series[name].append(value)
         if done in due:

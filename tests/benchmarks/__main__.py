@@ -13,6 +13,9 @@ BENCHMARKS = {
     "sinkhorn": ("solver", "sinkhorn_rows"),
     "step": ("steps", "feature_step_rows"),
     "resnet": ("steps", "resnet_step_rows"),
+    "embedding": ("images", "embedding_rows"),
+    "loading": ("images", "loading_rows"),
+    "fine-tuning": ("images", "fine_tuning_rows"),
     "splits": ("splits", "split_rows"),
     "sweep": ("commands", "sweep_rows"),
     "startup": ("commands", "startup_rows"),
@@ -33,6 +36,7 @@ def main(argv=None):
         metavar="FOLDER",
         help="holds office31_webcam.parquet and office31_amazon.parquet (default: use the digits)",
     )
+    add("--photos", type=Path, metavar="FOLDER", help="Office-31's (default: generate some)")
     add("--release", type=Path, metavar="FOLDER", help="a checkout of bc84c30, to compare with")
     add("--threads", type=int, default=1, metavar="N", help="for us and our peers (default: 1)")
     add("--quick", action="store_true", help="tiny sizes, only to see that everything runs")
@@ -49,7 +53,7 @@ def main(argv=None):
     features, release = (p and p.expanduser().resolve() for p in (args.features, args.release))
     if release and not (release / "cpjdot").is_dir():
         parser.error(f"{release} is not a checkout. Make one: git worktree add FOLDER bc84c30")
-    bench = Bench(features, args.quick, release)
+    bench = Bench(features, args.quick, release, args.photos and args.photos.expanduser().resolve())
     if missing := [path for path in bench.tables().values() if not path.is_file()]:
         parser.error(f"{missing[0]} does not exist. Correct --features, or leave it out.")
     print(f"{_machine(args.threads)}\n\n{HEADER}", flush=True)

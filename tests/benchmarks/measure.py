@@ -28,11 +28,13 @@ class Bench:
     """`features` is the folder of the Office-31 tables, or None for the built-in digits.
 
     `release` is a checkout of the first release. Rows that compare with it need one.
+    `photos` is the folder of Office-31's images, or None for generated ones.
     """
 
     features: Path | None = None
     quick: bool = False
     release: Path | None = None
+    photos: Path | None = None
 
     @property
     def data_name(self):

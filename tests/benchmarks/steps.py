@@ -15,6 +15,8 @@ from PIL import Image
 from torch.nn import functional as F
 
 from cpjdot.feeds.feed import Draw
+from cpjdot.models.precision import uses_bfloat16
+from cpjdot.settings.model import ModelSettings
 from cpjdot.training.loop import prepare, run_steps
 from cpjdot.transport import pot
 from cpjdot.transport.problem import Coupling
@@ -111,8 +113,10 @@ def _bare_run(images, steps, steps_per_turn):
     sgd = torch.optim.SGD(network.parameters(), 1e-3, momentum=0.9, fused=True)
     labels = torch.arange(len(images), device=images.device) % 4
 
+    half = images.is_cuda or uses_bfloat16(ModelSettings(), images.device)
+
     def step(_):
-        with torch.autocast(images.device.type, enabled=images.is_cuda):
+        with torch.autocast(images.device.type, enabled=half):
             loss = F.cross_entropy(network(images), labels)
         loss.backward()
         sgd.step()

@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageEnhance
 
 from cpjdot.feeds.augment import GREY, OPERATIONS, plain_view, strong_view, weak_view
 
 PIXELS = np.random.default_rng(0).integers(20, 240, size=(100, 100, 3), dtype=np.uint8)
 IMAGE = Image.fromarray(PIXELS)
+
+
+def test_sharpness_equals_pillows():
+    assert OPERATIONS["sharpness"](IMAGE, 5) == ImageEnhance.Sharpness(IMAGE).enhance(0.5)
 
 
 def test_the_plain_view_is_the_centre():

@@ -1,3 +1,4 @@
+import shutil
 import threading
 
 import numpy as np
@@ -10,7 +11,7 @@ from cpjdot.feeds.feed import Draw
 from cpjdot.feeds.image_feed import ImageFeed
 from cpjdot.feeds.image_loader import BATCHES_AHEAD, ImageLoader
 from cpjdot.training import train
-from tests.photos import photo_settings, photo_task
+from tests.photos import photo_settings, photo_task, write_photos
 
 CPU = torch.device("cpu")
 DRAWS = {
@@ -57,6 +58,40 @@ def test_only_the_seed_and_the_step_decide_a_batch(task):
     assert all(map(torch.equal, streamed(task, range(6), train__workers=3), reference))
     assert all(map(torch.equal, streamed(task, range(4, 6), train__workers=1), reference[4:]))
     assert not any(map(torch.equal, streamed(task, range(6), seed=1), reference))
+
+
+def test_the_cache_changes_no_pixel(task):
+    uncached = streamed(task, range(6), train__image_cache_mb=0)
+    assert all(map(torch.equal, streamed(task, range(6)), uncached))
+
+
+def test_resized_images_are_kept_up_to_the_limit(tmp_path):
+    paths = write_photos(tmp_path, 5).paths
+    loader = ImageLoader(photo_settings(model__image_size=224).model, CPU, workers=1, cache_mb=1)
+    [first] = loader.scan(paths)
+    shutil.rmtree(tmp_path)
+    [again] = loader.scan(paths[:3])  # of 256 × 256 × 4 bytes each
+    assert torch.equal(again, first[:3])
+    with pytest.raises(InputError, match="no such file"):
+        loader.resized(paths[3])
+
+
+@pytest.mark.parametrize(("size", "resized"), [((60, 40), (24, 16)), ((40, 4000), (16, 32))])
+def test_cropping_keeps_the_shape_of_the_centre(size, resized):
+    loader = ImageLoader(photo_settings(model__resize="crop").model, CPU)
+    assert loader.resized(Image.new("RGB", size)).size == resized
+
+
+def test_files_are_opened_side_by_side(task, monkeypatch):
+    meeting, opened = threading.Barrier(4), Image.open
+
+    def slow_mount(*arguments, **options):
+        meeting.wait(timeout=60)
+        return opened(*arguments, **options)
+
+    monkeypatch.setattr(Image, "open", slow_mount)
+    [images] = ImageLoader(photo_settings().model, CPU, workers=4).scan(task.source.paths[:4])
+    assert len(images) == 4
 
 
 def test_views_fetches_and_steps_are_augmented_independently(task):

@@ -75,7 +75,7 @@ def main() -> None:
     card = predictor.card
     samples = as_samples(read_input(args.input, card, settings.data), card)
     if samples.features is None:
-        predictor.network.check_trust()
+        predictor.sets.check_trust()
         samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)
     for notice in samples.notices:
         logger.info(notice)
@@ -86,7 +86,7 @@ def main() -> None:
         never_empty=settings.eval.never_empty if "eval.never_empty" in changes else None,
         confidence=confidence or 0,
     )
-    summary = _summary(prediction, confidence, len(predictor.calibration_scores))
+    summary = _summary(prediction, confidence, len(predictor.calibration_labels))
     if out:
         write_sets(prediction, out)
         print(f"Wrote {args.out}. {summary}")

@@ -1,6 +1,7 @@
 """Short training runs, as predictors."""
 
-from cpjdot.predictor.predictor import new_predictor
+from cpjdot.predictor import Predictor
+from cpjdot.predictor.split import new_split_sets
 from cpjdot.settings import Settings
 from cpjdot.training.loop import new_feed, predict_logits, train
 
@@ -13,7 +14,7 @@ def table_settings(**changes):
 
 def deploy(settings, task, model=None, temperature=1.5):
     model = train(settings, task, device="cpu").model if model is None else model
-    return new_predictor(
+    sets = new_split_sets(
         model.architecture,
         model.state_dict(),
         settings,
@@ -22,6 +23,7 @@ def deploy(settings, task, model=None, temperature=1.5):
         heldout_logits=trained_logits(model, settings, task),
         shares=(0.4, 0.3, 0.2, 0.1) if settings.eval.score == "pas" else None,
     )
+    return Predictor(sets)
 
 
 def trained_logits(model, settings, task):

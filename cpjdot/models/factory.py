@@ -31,13 +31,13 @@ def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Class
     default = Architecture(features.shape[1], len(task.classes), settings.model.hidden)
     classifier = Classifier(replace(default, **architecture))
     if settings.model.standardize != "none":
-        centre, scale = _standardization(features, settings.model.standardize)
+        centre, scale = standardization(features, settings.model.standardize)
         classifier.centre.copy_(torch.from_numpy(centre))
         classifier.scale.copy_(torch.from_numpy(scale))
     return classifier
 
 
-def _standardization(features: NDArray[np.float32], kind: str) -> tuple[NDArray, NDArray]:
+def standardization(features: NDArray[np.float32], kind: str) -> tuple[NDArray, NDArray]:
     """Centre and scale. `auto` scales each feature alone only if they seem to differ in unit.
 
     Pixels and embeddings share one unit, and scaling them alone would inflate the idle ones.

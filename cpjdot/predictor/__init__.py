@@ -1,5 +1,6 @@
 """The deployed model: its folder, its inputs and its prediction sets."""
 
-from cpjdot.predictor.predictor import Prediction, Predictor
+from cpjdot.predictor.prediction import Prediction
+from cpjdot.predictor.predictor import Predictor
 
 __all__ = ["Prediction", "Predictor"]

@@ -9,10 +9,14 @@ from typing import Any
 from pydantic import ValidationError
 from torch import Tensor
 
+from cpjdot.conformal.calibration import Strata, class_strata
+from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.files.storage import atomic, damaged, read_json, write_json
 from cpjdot.files.tensors import read_tensors, write_tensors
+from cpjdot.models.backbones import described
 from cpjdot.models.classifier import Architecture
+from cpjdot.settings import Settings
 from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.model import ModelSettings
 from cpjdot.settings.section import Positive, Section
@@ -39,6 +43,31 @@ class ModelCard(Section):
     eval: EvalSettings
     temperature: Positive
     shares: tuple[Positive, ...] | None = None  # of the classes, for the score `pas`
+    more_backbones: tuple[dict[str, Any], ...] = ()  # that a searched `auto` model chooses among
+
+    @property
+    def strata(self) -> Strata:
+        return class_strata(self.eval.calibration, self.classes, self.class_groups)
+
+
+def new_card(settings: Settings, task: Task, architecture: Architecture, **more: Any) -> ModelCard:
+    takes_images = task.source.paths is not None
+    model, config = described(settings.model) if takes_images else (settings.model, None)
+    return ModelCard(
+        method=settings.method.name,
+        seed=settings.seed,
+        classes=task.classes,
+        class_groups=task.class_groups,
+        conflicts=None if task.conflicts is None else task.conflicts.tolist(),
+        takes_features=not task.has_images,
+        takes_images=takes_images,
+        feature_names=task.feature_names,
+        architecture=architecture,
+        model=model,
+        backbone_config=config,
+        eval=settings.eval,
+        **more,
+    )
 
 
 def write_model(folder: Path, card: ModelCard, tensors: Mapping[str, Tensor]) -> None:

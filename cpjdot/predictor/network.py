@@ -12,7 +12,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from cpjdot.errors import InputError
 from cpjdot.feeds.feed import SCAN_ROWS
 from cpjdot.feeds.image_loader import ImageSource
 from cpjdot.models.classifier import Classifier, Model
@@ -41,7 +40,7 @@ class StoredNetwork:
         self.card = card
         self.weights = weights
         self.trust = trust
-        self.device = _usable(device)
+        self.device = torch.device(device)
 
     def feature_logits(self, features: NDArray[np.float32]) -> Tensor:
         starts = range(0, len(features), SCAN_ROWS)
@@ -88,11 +87,3 @@ class StoredNetwork:
         card, weights = self.card, self.weights.items()
         tensors = {k.removeprefix(prefix): v for k, v in weights if k.startswith(prefix)}
         return FrozenEncoder(card.model, card.backbone_config, tensors, self.trust, self.device)
-
-
-def _usable(device: str | torch.device) -> torch.device:
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError) as error:  # a CPU-only build of torch asserts
-        cause = str(error).splitlines()[0]
-        raise InputError(f"Cannot use the device {device} ({cause}). Try device='cpu'.") from None

@@ -15,7 +15,8 @@ from cpjdot.data.predictions import Predictions
 from cpjdot.data.samples import Part, Samples, Task
 from cpjdot.errors import InputError
 from cpjdot.models.classifier import Architecture, Classifier
-from cpjdot.predictor.predictor import new_predictor
+from cpjdot.predictor import Predictor
+from cpjdot.predictor.split import new_split_sets
 from cpjdot.settings import Settings
 from cpjdot.training.checkpoint import Record
 from cpjdot.training.loop import new_feed, predict_logits, train
@@ -104,7 +105,7 @@ def write_run(
     run = stored_run(folder, result, task)
     store_run(run)
     results = evaluate_stored([run], curve=report)
-    new_predictor(
+    sets = new_split_sets(
         result.architecture,
         result.weights,
         result.settings,
@@ -112,7 +113,8 @@ def write_run(
         temperature=results.evaluations[0].temperature,
         heldout_logits=result.heldout_logits,
         shares=results.evaluations[0].shares,
-    ).save(folder / "model")
+    )
+    Predictor(sets).save(folder / "model")
     write_results(folder, results, report=report)
     return results.summary
 

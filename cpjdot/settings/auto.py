@@ -1,0 +1,31 @@
+"""The `method` sections of the two methods that use every label: `auto`, and its peer."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from cpjdot.settings.section import Fraction, Positive, Section, Weight
+
+EVERY_LABEL = ("auto", "peer")
+
+
+class AutoSettings(Section):
+    """The weights count in labels of the target: the source weighs as much as 300 of them."""
+
+    name: Literal["auto"] = "auto"
+    lambda_a: Weight = 1.0
+    lambda_cls: Weight = 0.5
+    coupling: Fraction = 0.4
+    smoothing: Fraction = 0.3
+    source_weight: Annotated[float, Field(ge=0, le=1e4)] = 300.0
+    graph_weight: Annotated[float, Field(ge=0, le=1e4)] = 150.0
+    # Below this, rounding in the stored terms could outweigh it.
+    ridge: Annotated[float, Field(ge=0.005)] = 0.05
+
+
+class PeerSettings(Section):
+    """Logistic regression with cross-conformal sets. `c` is scikit-learn's C."""
+
+    name: Literal["peer"] = "peer"
+    c: Positive = 30.0
+    folds: int = Field(default=5, ge=2)

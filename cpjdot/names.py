@@ -7,6 +7,17 @@ from collections.abc import Iterable
 
 NAMES_SHOWN = 8
 
+# Ways to write that a value is missing, as `name_key` gives them.
+BLANKS = frozenset(("na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "_"))
+_NO_LABEL = ("-1", "unlabeled", "unlabelled", "not_labeled", "not_labelled", "no_label", "nolabel")
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
+
+
+class Caveat(str):
+    """A notice that bears on the guarantee, and so is shown wherever the coverage is."""
+
+    __slots__ = ()
+
 
 def name_key(name: str) -> str:
     """A name without its case and spacing: `Lesion ID` gives `lesion_id`, `1.0` gives `1`."""
@@ -14,6 +25,17 @@ def name_key(name: str) -> str:
     if whole := re.fullmatch(r"(-?[0-9]+)([.,]0+)?", key):
         return whole[1]
     return re.sub(r"[\s_-]+", "_", key)
+
+
+def word_key(name: str) -> str:
+    """A `name_key` that also parts words at capitals: `PatientID` gives `patient_id`."""
+    return name_key(_CAMEL_CASE.sub("_", name))
+
+
+def is_missing(name: str) -> bool:
+    """Whether this is a way to write that there is no label or name, such as `NA` or `-1`."""
+    key = name_key(name)
+    return key in BLANKS or key in _NO_LABEL
 
 
 def natural_order(name: str) -> tuple[list[str | int], str]:

@@ -1,5 +1,6 @@
 """Matching classes by name, and which classes conflict."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,29 +12,23 @@ from numpy.typing import NDArray
 from cpjdot.data.diagnoses import CLASS_GROUPS
 from cpjdot.data.domain import Domain, Domains, texts
 from cpjdot.errors import InputError
-from cpjdot.names import counted, listing, name_key, natural_order, tally
+from cpjdot.names import Caveat, counted, is_missing, listing, name_key, natural_order, tally
 from cpjdot.settings.data import DataSettings
 
-# Ways to write a missing label. Each could also be a class, so the source decides.
-MISSING = {
-    *("na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "_", "-1"),
-    *("unlabeled", "unlabelled", "not_labeled", "not_labelled", "no_label", "nolabel"),
-}
-
-HOW_TO_LABEL = "Give it a column named label, or a folder for each class"
+_WHOLE = r"-?[0-9]{1,18}"
+HOW_TO_LABEL = "Give it a folder for each class, or a column named label or by data.label_column"
 
 
 def match_names(names: Iterable[str], classes: Sequence[str]) -> dict[str, str]:
-    """Each name's class: the same name, or else the only one that differs in case or spacing."""
-    by_key: dict[str, list[str]] = {}
-    for name in classes:
-        by_key.setdefault(name_key(name), []).append(name)
-    matches = {}
-    for name in set(names):
-        alike = by_key.get(name_key(name), [])
-        same = [other for other in alike if _composed(other) == _composed(name)]
-        if len(same or alike) == 1:
-            matches[name] = (same or alike)[0]
+    """Each name's class: the same name, or else the only one alike but for case, spacing or
+    leading zeros."""
+    matches: dict[str, str] = {}
+    names = set(names)
+    for key in (_unpadded, name_key, _composed):  # a closer match replaces a looser one
+        by_key: dict[str, list[str]] = {}
+        for name in classes:
+            by_key.setdefault(key(name), []).append(name)
+        matches |= {n: alike[0] for n in names if len(alike := by_key.get(key(n), [])) == 1}
     return matches
 
 
@@ -80,10 +75,14 @@ def _composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def _unpadded(name: str) -> str:
+    return re.sub(r"^0+(?=[0-9]+$)", "", name_key(name))
+
+
 def _labelled_source(source: Domain) -> Domain:
     labelled = source.has_label
     if not labelled.any():
-        raise InputError(_no_labels("source", source))
+        raise InputError(no_labels("source", source))
     if not labelled.all():
         source = source.take(labelled).noting(
             f"{source.name}: left out {counted((~labelled).sum(), 'source sample')} without a "
@@ -94,7 +93,7 @@ def _labelled_source(source: Domain) -> Domain:
     return replace(source, labels=texts(map(_composed, source.labels)), splits=None)
 
 
-def _no_labels(role: str, domain: Domain) -> str:
+def no_labels(role: str, domain: Domain) -> str:
     return " ".join([f"The {role} {domain.name} has no labels. {HOW_TO_LABEL}.", *domain.notices])
 
 
@@ -107,7 +106,7 @@ def _doubts(source: Domain, classes: Sequence[str]) -> list[str]:
             f"{source.name}: these classes differ only in case or spacing, and are kept apart: "
             f"{listing(alike)}. If they are the same, spell them the same."
         )
-    if missing := [name for name, key in zip(classes, keys, strict=True) if key in MISSING]:
+    if missing := list(filter(is_missing, classes)):
         notices.append(
             f"{source.name}: {listing(missing)} is taken for a class. If it marks a missing label, "
             "leave those cells empty."
@@ -118,16 +117,16 @@ def _doubts(source: Domain, classes: Sequence[str]) -> list[str]:
 def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:
     given = target.labels[target.has_label]
     if not len(given):
-        raise InputError(_no_labels("target", target) + " Calibration needs labelled samples.")
+        raise InputError(no_labels("target", target) + " Calibration needs labelled samples.")
     matches = match_names(given, classes)
     if not matches:
         raise InputError(
             f"The target {target.name} has none of the source's classes. It has {tally(given)}, "
-            f"and the source has {listing(classes)}. Classes match by name: rename them, or check "
-            "the paths."
+            f"and the source has {listing(classes)}. Classes match by name: check the paths, or "
+            "map them with --set 'data.target_class_map={TARGET_NAME: SOURCE_NAME, ...}'."
         )
     unmatched = set(given) - matches.keys()
-    missing = {name for name in unmatched if name_key(name) in MISSING}
+    missing = set(filter(is_missing, unmatched))
     unknown = unmatched - missing
     notices = []
     if respelt := sorted(f"{name} as {own}" for name, own in matches.items() if name != own):
@@ -138,14 +137,38 @@ def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:
         notices.append(
             f"{target.name}: left out the samples of classes that the source lacks: "
             f"{tally(name for name in given if name in unknown)}. No set will hold those classes, "
-            "and coverage does not count them."
+            "and coverage does not count them. If they are other names for the source's classes, "
+            "set data.target_class_map."
         )
+        notices += _shifted(target.name, matches.keys() | unknown, classes)
     found = set(matches.values())
     if absent := [name for name in classes if name not in found]:
         notices.append(f"{target.name} has no labelled samples of {listing(absent)}.")
     labels = texts(matches.get(name) for name in target.labels)
-    kept = np.array([name not in unknown for name in target.labels])
+    kept = np.fromiter((name not in unknown for name in target.labels), bool, len(target))
     return replace(target, labels=labels).take(kept).noting(*notices)
+
+
+def _shifted(name: str, labels: set[str], classes: Sequence[str]) -> list[str]:
+    """A caveat if the labels would all be classes, had they been counted from one more or less."""
+    numbers = {
+        n: int(name_key(n)) for n in (*labels, *classes) if re.fullmatch(_WHOLE, name_key(n))
+    }
+    if len(numbers) < len({*labels, *classes}):
+        return []
+    own = {numbers[known]: known for known in classes}
+    ordered = sorted(labels, key=numbers.__getitem__)
+    for shift in (-1, 1):
+        if all(numbers[label] + shift in own for label in labels):
+            pairs = ", ".join(f"{numbers[n]}: {own[numbers[n] + shift]}" for n in ordered)
+            text = (
+                f"The numbering of the classes may be shifted by one: {name} has {ordered[0]} to "
+                f"{ordered[-1]}, and the source {own[min(own)]} to {own[max(own)]}. If so, every "
+                "target label names the wrong class. "
+                f"Add --set 'data.target_class_map={{{pairs}}}'."
+            )
+            return [Caveat(text)]
+    return []
 
 
 def _skin_groups(classes: Sequence[str]) -> dict[str, list[str]]:

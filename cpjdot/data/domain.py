@@ -1,5 +1,6 @@
 """What a reader returns: one input's samples, before classes are numbered or rows are split."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,22 +8,31 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjdot.data.coding import Coding
 from cpjdot.data.provenance import Provenance
 from cpjdot.names import name_key
 
 Texts = NDArray[np.object_]
 
-_SPLIT_NAMES = {
-    spelling: part
-    for part, spellings in {
-        "labeled": ("labeled", "labelled"),
-        "unlabeled": ("unlabeled", "unlabelled"),
-        "validation": ("validation", "valid", "val"),
-        "heldout": ("heldout", "holdout", "test"),
-        "train": ("train", "training"),
-    }.items()
-    for spelling in spellings
-}
+_SPLIT_NAMES = re.compile(
+    r"(?:(?P<labeled>labell?ed)|(?P<unlabeled>unlabell?ed)|(?P<train>train(?:ing)?)"
+    r"|(?P<validation>val|valid|validation|validate|dev)"
+    r"|(?P<heldout>heldout|holdout|test(?:ing)?))"
+    r"(?:set|split|data|dataset|images|imgs|(?:19|20)\d\d)?"
+)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Where groups came from, unless from a `group` column: in words, and as a table's `columns`.
+
+    They are `guessed` if no setting asked for them. `ignored` describes signs of other groups.
+    """
+
+    by: str | None = None
+    columns: tuple[str, ...] = ()
+    guessed: bool = False
+    ignored: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,8 @@ class Domain:
     `labels` are class names. In `labels`, `groups` and `splits`, None marks a blank. `name` is
     the input as messages call it. `digests` identify each sample's content once it is verified.
     In a `transductive` domain, the evaluated samples are also trained on, without their labels.
-    `provenance` says how the features were made, if their table records that.
+    `provenance` says how the features were made, if their table records that. Until it is coded, a
+    table may have NaN for missing `features`, and `categories` [n, columns] of text beside them.
     """
 
     name: str
@@ -47,6 +58,9 @@ class Domain:
     digests: NDArray[np.void] | None = None
     transductive: bool = False
     notices: tuple[str, ...] = ()
+    grouping: Grouping = Grouping()
+    categories: Texts | None = None
+    category_names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -56,6 +70,9 @@ class Domain:
         return is_given(self.labels)
 
     def take(self, rows: NDArray[np.integer] | NDArray[np.bool_]) -> Self:
+        every_row = rows.all() if rows.dtype == bool else np.array_equal(rows, np.arange(len(self)))
+        if every_row:  # features can be too large to copy in vain
+            return self
         fields = vars(self).items()
         taken: dict[str, Any] = {k: v[rows] for k, v in fields if isinstance(v, np.ndarray)}
         return replace(self, **taken)
@@ -71,6 +88,32 @@ class Domains:
     classes: tuple[str, ...]
     source: Domain
     target: Domain
+    coding: Coding | None = None
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What a source or a model says about the next input, where its own content leaves doubt.
+
+    `numbers` and `categories` are feature columns; with None, categories are looked for.
+    `every_file` asks for a sample from each image, whether or not a table lists it.
+    """
+
+    classes: tuple[str, ...] | None = None
+    numbers: tuple[str, ...] = ()
+    categories: tuple[str, ...] | None = None
+    has_features: bool = False
+    allows_missing: bool = True
+    every_file: bool = False
+
+    def like(self, domain: Domain) -> Self:
+        """These expectations, and the columns of `domain` where they name none."""
+        return replace(
+            self,
+            numbers=self.numbers or domain.feature_names or (),
+            categories=domain.category_names if self.categories is None else self.categories,
+            has_features=domain.features is not None,
+        )
 
 
 def texts(values: Iterable[str | None]) -> Texts:
@@ -87,16 +130,22 @@ def blanks(rows: int) -> Texts:
 
 def split_name(written: str) -> str | None:
     """The part that a cell or a folder name stands for, or `train`, or None for anything else."""
-    return _SPLIT_NAMES.get(name_key(written).replace("_", ""))
+    match = _SPLIT_NAMES.fullmatch(name_key(written).replace("_", ""))
+    return match.lastgroup if match else None
 
 
 def concatenate(domains: Sequence[Domain]) -> Domain:
     """The rows of all, under the first one's name. A column of text that some lack is blank."""
+    if len(domains) == 1:
+        return domains[0]
     columns: dict[str, Any] = {}
-    for name in ("ids", "labels", "groups", "splits", "features", "paths"):
+    for name in ("ids", "labels", "groups", "splits", "features", "paths", "categories"):
         arrays = [getattr(domain, name) for domain in domains]
         if any(array is not None for array in arrays):
             filled = zip(arrays, domains, strict=True)
             columns[name] = np.concatenate([blanks(len(d)) if a is None else a for a, d in filled])
     notices = tuple(notice for domain in domains for notice in domain.notices)
-    return replace(domains[0], **columns, notices=notices)
+    grouping = next((d.grouping for d in domains if d.groups is not None), domains[0].grouping)
+    ignored = tuple(dict.fromkeys(text for d in domains for text in d.grouping.ignored))
+    grouping = replace(grouping, ignored=ignored[:1])
+    return replace(domains[0], **columns, notices=notices, grouping=grouping)

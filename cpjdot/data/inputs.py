@@ -3,54 +3,75 @@
 import os
 from pathlib import Path
 
+from cpjdot.data.datasets import ham10000
+from cpjdot.data.datasets.catalogue import Catalogue, join_images
 from cpjdot.data.datasets.digits import read_digits, read_mnist
-from cpjdot.data.datasets.skin import read_skin_folder, read_skin_table
-from cpjdot.data.domain import Domain, blanks, texts
-from cpjdot.data.readers.folders import is_image, list_files, read_folder, relative_ids
+from cpjdot.data.datasets.known import find_catalogue, image_folder, parse_catalogue
+from cpjdot.data.domain import Domain, Expected, blanks, texts
+from cpjdot.data.readers.files import is_excluded, is_image_file, list_files, relative_ids
+from cpjdot.data.readers.folders import read_folder
 from cpjdot.data.readers.npz import read_npz
+from cpjdot.data.readers.patients import with_dicom_patients
 from cpjdot.data.readers.sample_tables import read_sample_table
+from cpjdot.data.readers.shards import read_shards
 from cpjdot.data.readers.ssda_lists import is_list, read_list
-from cpjdot.data.readers.tables import read_table
+from cpjdot.data.readers.table_files import read_table
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
+from cpjdot.names import counted, listing
 from cpjdot.settings.data import BUILT_IN, DataSettings
 
 
 def read_samples(
-    path: str | Path, data: DataSettings | None = None, *, every_image: bool = False
+    path: str | Path,
+    data: DataSettings | None = None,
+    *,
+    every_image: bool = False,
+    expected: Expected | None = None,
 ) -> Domain:
     """The samples of a folder, image, list, table, `.npz` file or built-in set, in their order.
 
     A relative path starts from `data.root` if that is set. Images are found, but not opened.
     A known skin data set leaves out the images whose diagnosis has no class, since they are no
-    sample of the task; `every_image` keeps them, without labels.
+    sample of the task; `every_image` keeps them, without labels. `expected` is what the source
+    or a model says about the input.
     """
-    data = data or DataSettings()
+    data, expected = data or DataSettings(), expected or Expected()
+    if str(path) in BUILT_IN and (isinstance(path, str) or not path.exists()):
+        return _read_built_in(str(path))
+    samples = _read(locate_input(path, data), data, every_image, expected)
+    return with_dicom_patients(samples, data.group_by)
 
-    def known(domain: Domain) -> Domain:
+
+def _read(path: Path, data: DataSettings, every_image: bool, expected: Expected) -> Domain:
+    def known(catalogue: Catalogue, folder: Path, files: list[Path]) -> Domain:
+        unlisted = expected.every_file and folder == path
+        domain = join_images(catalogue, str(path), folder, files, data, unlisted=unlisted)
         if not (every_image or domain.has_label.any()):
             raise InputError(" ".join([*domain.notices, "Check the download."]))
         return domain if every_image else domain.take(domain.has_label)
 
-    if str(path) in BUILT_IN and (isinstance(path, str) or not path.exists()):
-        return _read_built_in(str(path))
-    path = locate_input(path, data)
     if path.is_dir():
-        files = list_files(path)
-        skin = read_skin_folder(path, files)
-        return known(skin) if skin else read_folder(path, files)
+        files, notices = _included(path, data)
+        if catalogue := find_catalogue(path, files):
+            return known(catalogue, path, files).noting(*notices)
+        shards = read_shards(path, files, data, expected)
+        return (shards or read_folder(path, files, data)).noting(*notices)
     if not path.is_file():
-        return known(_read_site(path, data))
-    if is_image(path):
+        files, catalogue = _site(path, data)
+        return known(catalogue, path.parent, files)
+    if is_image_file(path):
         ids = relative_ids([path], path.parent)
         return Domain(str(path), ids, blanks(1), paths=texts([str(path)]))
-    if path.suffix.lower() in (".npz", ".npy"):
-        return _read_arrays(path)
+    if path.suffix.lower() == ".npz":
+        return read_npz(path, data, expected)
     if path.suffix.lower() in (".txt", ".lst", ".list") and is_list(path, data.encoding):
         return read_list(path, data)
     table = read_table(path, data.encoding)
-    skin = read_skin_table(table, data.root)
-    return known(skin) if skin else read_sample_table(table, data)
+    if catalogue := parse_catalogue(table):
+        folder = image_folder(catalogue, path, data.root)
+        return known(catalogue, folder, _included(folder, data)[0])
+    return read_sample_table(table, data, expected)
 
 
 def locate_input(path: str | Path, data: DataSettings) -> Path:
@@ -67,20 +88,25 @@ def _read_built_in(name: str) -> Domain:
     return domain
 
 
-def _read_arrays(path: Path) -> Domain:
-    if path.suffix.lower() == ".npy":
-        raise InputError(
-            f"{path} holds a single array. Save it as np.savez(path, features=..., labels=...)."
-        )
-    return read_npz(path)
+def _included(folder: Path, data: DataSettings) -> tuple[list[Path], list[str]]:
+    """A folder's files but for those of `data.exclude`, and a notice of these."""
+    files = list_files(folder)
+    names = dict(zip(files, relative_ids(files, folder), strict=True)) if data.exclude else {}
+    if not (gone := {f: name for f, name in names.items() if is_excluded(name, data.exclude)}):
+        return files, []
+    notice = (
+        f"{folder}: data.exclude leaves out {counted(len(gone), 'file')}: {listing(gone.values())}."
+    )
+    return [file for file in files if file not in gone], [notice]
 
 
-def _read_site(path: Path, data: DataSettings) -> Domain:
+def _site(path: Path, data: DataSettings) -> tuple[list[Path], Catalogue]:
     """`HAM10000/rosendahl` is no folder, but the images that one site gave to that download."""
     folder = path.parent
-    is_download = folder.is_dir() and any(folder.glob("[Hh][Aa][Mm]10000_metadata*"))
-    if is_download and (site := read_skin_folder(folder, list_files(folder), path.name)):
-        return site
+    if folder.is_dir() and any(folder.glob("[Hh][Aa][Mm]10000_metadata*")):
+        files = _included(folder, data)[0]
+        if (catalogue := find_catalogue(folder, files)) and catalogue.dataset == ham10000.NAME:
+            return files, ham10000.of_site(catalogue, path.name, folder)
     remedy = "Check the path and data.root"
     if not data.root:
         remedy = "Check the path, or name the folder that holds it with --set data.root=FOLDER"

@@ -2,23 +2,37 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import get_args
 
 import numpy as np
 
-from cpjdot.data.classes import class_structure, match_classes
-from cpjdot.data.domain import Domain, Domains, blanks, concatenate, is_given, texts
+from cpjdot.data.alignment import aligned, coded, joined
+from cpjdot.data.class_maps import map_classes
+from cpjdot.data.classes import class_structure, match_classes, match_names, no_labels
+from cpjdot.data.copies import copy_notices
+from cpjdot.data.domain import (
+    Domain,
+    Domains,
+    Expected,
+    blanks,
+    concatenate,
+    is_given,
+    split_name,
+    texts,
+)
+from cpjdot.data.groups import GROUP_KEYWORDS, settle_groups
+from cpjdot.data.images import content_digest
 from cpjdot.data.inputs import locate_input, read_samples
-from cpjdot.data.integrity import copy_notices, map_files, verify_domains
-from cpjdot.data.provenance import differences
+from cpjdot.data.integrity import map_files, verify_domains
 from cpjdot.data.readers.ssda_lists import read_standard_target, standard_lists
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
-from cpjdot.data.splits import split_target
+from cpjdot.data.sampling import sampling_caveats
+from cpjdot.data.splits import PARTS, split_target
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
-from cpjdot.names import counted, listing, name_key
+from cpjdot.names import counted, listing
 from cpjdot.settings import Settings
 from cpjdot.settings.data import DataSettings
 
@@ -32,29 +46,27 @@ def load_task(settings: Settings) -> Task:
 
 def read_domains(data: DataSettings) -> Domains:
     """The source and the target, each in the order of its ids. No image is opened yet."""
-    source_path, target_path = data.inputs()
+    source_paths, target_path = data.inputs()
     if data.source is None and (data.unlabeled or data.root or data.lists):
         raise InputError(
             "data.unlabeled, data.root and data.lists need a source and a target. "
             "Add --source and --target, or a --config that names them."
         )
     if data.lists is not None:
-        lists = standard_lists(locate(data.lists), source_path, target_path, data.shots)
-        data = data.model_copy(update={"root": data.root or str(locate(source_path).parent)})
-        source_path, target_path = map(str, lists)
-    source = read_samples(source_path, data)
-    standard = read_standard_target(locate_input(target_path, data), data)
-    target = _aligned(standard or read_samples(target_path, data), source)
-    if data.unlabeled is not None:
-        pool = read_samples(data.unlabeled, data, every_image=True)
-        _check_provenance(pool, target)
-        target = _with_pool(target, _aligned(pool, source))
-    domains = match_classes(*(domain.take(np.argsort(domain.ids)) for domain in (source, target)))
+        folder = locate(data.lists)
+        lists = [standard_lists(folder, path, target_path, data.shots) for path in source_paths]
+        data = data.model_copy(update={"root": data.root or str(locate(source_paths[0]).parent)})
+        source_paths, target_path = [str(pair[0]) for pair in lists], str(lists[0][1])
+    source, target = _with_target(_read_sources(source_paths, data), target_path, data)
+    source, target = map_classes(source, target, data)
+    source, target = (domain.take(np.argsort(domain.ids)) for domain in (source, target))
+    domains = coded(match_classes(source, target))
     class_structure(domains.classes, data)  # a mistake there should not wait for the image check
     return domains
 
 
 def split_task(domains: Domains, settings: Settings) -> Task:
+    domains = settle_groups(domains, settings.data)
     split = split_target(domains.target, settings.data, seed=settings.seed)
     target = _samples(domains.target, domains.classes)
     parts = {part: target.take(np.array(rows, dtype=int)) for part, rows in split.rows.items()}
@@ -63,10 +75,9 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         *domains.source.notices,
         *domains.target.notices,
         *split.notices,
-        *_shared_groups(domains),
         *copy_notices(domains, split.rows),
     )
-    return Task(
+    task = Task(
         classes=domains.classes,
         source=_samples(domains.source, domains.classes),
         labeled=parts["labeled"],
@@ -78,7 +89,10 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         feature_names=domains.source.feature_names,
         notices=tuple(dict.fromkeys(notices)),
         transductive=domains.target.transductive,
+        coding=domains.coding,
+        given_parts=_given_parts(domains.target),
     )
+    return replace(task, notices=(*task.notices, *sampling_caveats(task)))
 
 
 def fingerprint(task: Task, *, content: bool = True) -> str:
@@ -96,63 +110,66 @@ def fingerprint(task: Task, *, content: bool = True) -> str:
         if samples.features is not None:
             digest.update(np.ascontiguousarray(samples.features).ravel().data)
         else:
-            for hashed in map_files(_file_digest, list(np.asarray(samples.paths)), "Hashing"):
+            for hashed in map_files(content_digest, list(np.asarray(samples.paths)), "Hashing"):
                 digest.update(hashed)
     return digest.hexdigest()
 
 
-def _file_digest(path: str) -> bytes:
-    with Path(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()
+def _read_sources(paths: Sequence[str], data: DataSettings) -> Domain:
+    """All sources as one. A class is spelt as in the first source that has it."""
+    places = [locate_input(path, data) for path in paths]
+    if twice := [path for path, at in zip(paths, places, strict=True) if places.count(at) > 1]:
+        raise InputError(f"The source {twice[0]} is given twice. Give each source once.")
+    sources = [read_samples(paths[0], data)]
+    for path in paths[1:]:
+        known = {label for source in sources for label in source.labels if label is not None}
+        source = read_samples(path, data, expected=Expected().like(sources[0]))
+        spelling = match_names(source.labels[source.has_label], sorted(known))
+        sources.append(replace(source, labels=texts(spelling.get(n, n) for n in source.labels)))
+    if len(sources) == 1:
+        return sources[0]
+    if empty := [source for source in sources if not source.has_label.any()]:
+        raise InputError(no_labels("source", empty[0]))
+    whole = joined(sources, [f"source{number}" for number, _ in enumerate(sources, 1)])
+    sizes = ", ".join(f"{source.name} ({len(source):,})" for source in sources)
+    return replace(whole, name=" + ".join(source.name for source in sources)).noting(
+        f"The sources are joined, and each of their samples weighs the same: {sizes}."
+    )
 
 
-def _aligned(domain: Domain, source: Domain) -> Domain:
-    """The domain with the source's kind of sample, and its feature columns in the same order."""
-    if source.features is None and domain.features is None:
-        return domain
-    if source.features is None or domain.features is None:
-        images, features = (source, domain) if source.features is None else (domain, source)
+def _with_target(source: Domain, path: str, data: DataSettings) -> tuple[Domain, Domain]:
+    """The source, and the target with its pool, in the same columns."""
+    expected = Expected(classes=tuple(set(source.labels) - {None})).like(source)
+    standard = read_standard_target(locate_input(path, data), data)
+    target = _with_splits(standard or read_samples(path, data, expected=expected), data)
+    if data.group_by not in GROUP_KEYWORDS and (target.grouping.guessed or not target.grouping.by):
         raise InputError(
-            f"{images.name} holds images, and {features.name} holds features. Give the same kind "
-            "for both; python -m pipelines.embed turns images into features."
+            f"data.group_by is {data.group_by}, and the target {target.name} has no such column "
+            f"or folders. Name one of its columns, or use subfolder, folder, auto or none."
         )
-    _check_provenance(domain, source)
-    if source.feature_names and domain.feature_names:
-        order = _column_order(domain, source)
-        features_in_order = np.ascontiguousarray(domain.features[:, order])
-        return replace(domain, features=features_in_order, feature_names=source.feature_names)
-    if domain.features.shape[1] != source.features.shape[1]:
-        raise InputError(
-            f"{source.name} has {counted(source.features.shape[1], 'feature')}, and {domain.name} "
-            f"has {domain.features.shape[1]:,}. Make both with the same extractor."
-        )
-    return domain
+    if data.unlabeled is None:
+        source, target = aligned([source, target])
+        return source, target
+    pool = read_samples(data.unlabeled, data, every_image=True, expected=expected)
+    source, target, pool = aligned([source, target, pool])
+    return source, _with_pool(target, pool)
 
 
-def _check_provenance(domain: Domain, other: Domain) -> None:
-    if unlike := differences(other.provenance, domain.provenance):
-        raise InputError(
-            f"{other.name} and {domain.name} were embedded differently, in {', '.join(unlike)}. "
-            "Make both with the same model settings."
-        )
-
-
-def _column_order(domain: Domain, source: Domain) -> list[int]:
-    own, wanted = list(domain.feature_names or ()), list(source.feature_names or ())
-    keys, wanted_keys = own, wanted
-    if set(own) != set(wanted):
-        keys, wanted_keys = list(map(name_key, own)), list(map(name_key, wanted))
-    position = {key: at for at, key in enumerate(keys)}
-    if sorted(keys) == sorted(wanted_keys) and len(position) == len(keys):
-        return [position[key] for key in wanted_keys]
-    differences = [
-        f"Only {side.name} has {listing(extra)}."
-        for side, names, others in ((source, wanted, set(keys)), (domain, own, set(wanted_keys)))
-        if (extra := [name for name in names if name_key(name) not in others])
-    ]
-    remedy = "Name the columns alike, or choose them with data.feature_columns."
-    notices = [*source.notices, *domain.notices]
-    raise InputError(" ".join(["The feature columns differ.", *differences, remedy, *notices]))
+def _with_splits(target: Domain, data: DataSettings) -> Domain:
+    """The splits that can apply. A `test` without any label is no held-out part, but a pool."""
+    if target.splits is None or target.transductive:
+        return target
+    if not data.use_splits:
+        return replace(target, splits=None)
+    labelled = set(target.splits[target.has_label])
+    bare = {name for name in set(target.splits) - labelled if name and split_name(name) in PARTS}
+    if not (bare := {name for name in bare if split_name(name) != "unlabeled"}) or not labelled:
+        return target
+    splits = texts(None if name in bare else name for name in target.splits)
+    return replace(target, splits=splits).noting(
+        f"{target.name}: no sample of the split {listing(sorted(bare))} has a label, so they join "
+        "the pool."
+    )
 
 
 def _with_pool(target: Domain, pool: Domain) -> Domain:
@@ -171,16 +188,17 @@ def _with_pool(target: Domain, pool: Domain) -> Domain:
     return concatenate([target, replace(pool, ids=ids, labels=blanks(len(pool)), splits=None)])
 
 
-def _shared_groups(domains: Domains) -> list[str]:
-    source, target = domains.source.groups, domains.target.groups
-    if source is None or target is None:
-        return []
-    if not (shared := sorted(set(source[is_given(source)]) & set(target))):
-        return []
-    return [
-        f"The source and the target share {counted(len(shared), 'group')}: {listing(shared)}. If "
-        "those are the same subjects, remove them from the source: they flatter the results."
-    ]
+def _given_parts(target: Domain) -> tuple[Part, ...]:
+    written = () if target.splits is None else set(target.splits) - {None}
+    parts = {split_name(name) for name in written} | {
+        None if target.has_label.all() else "unlabeled"
+    }
+    if parts - {None, "unlabeled"} == {"labeled"} and target.splits is not None:
+        # Where every row with a label says `labeled`, that names no part.
+        marked = target.splits[target.has_label]
+        if all(name and split_name(name) in ("labeled", "unlabeled") for name in set(marked)):
+            parts.remove("labeled")
+    return tuple(part for part in PARTS if part in parts)
 
 
 def _samples(domain: Domain, classes: tuple[str, ...]) -> Samples:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.data.classes import match_names
-from cpjdot.data.readers.tables import Table, read_table
+from cpjdot.data.readers.table_files import read_table
+from cpjdot.data.readers.tables import Table
 from cpjdot.errors import InputError
 from cpjdot.files.storage import check_version, damaged, write_parquet
 from cpjdot.names import counted, listing, name_key

@@ -6,6 +6,9 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjdot.data.coding import Coding
+from cpjdot.names import Caveat
+
 UNLABELED = -1
 
 Part = Literal["source", "labeled", "unlabeled", "validation", "heldout"]
@@ -42,6 +45,8 @@ class Task:
     `conflicts[a, b]` is true when classes a and b should not share a set. `feature_names` are
     the columns of a plain numeric table, in order. `notices` are things the user should be told.
     In a `transductive` task, the validation and held-out samples are also in the pool.
+    `given_parts` are those whose samples the input chose, and not a random draw. `coding` made
+    the features from a table with categorical columns or missing values.
     """
 
     classes: tuple[str, ...]
@@ -55,6 +60,13 @@ class Task:
     feature_names: tuple[str, ...] | None = None
     notices: tuple[str, ...] = ()
     transductive: bool = False
+    given_parts: tuple[Part, ...] = ("unlabeled",)
+    coding: Coding | None = None
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """The notices that bear on the guarantee."""
+        return tuple(notice for notice in self.notices if isinstance(notice, Caveat))
 
     @property
     def has_images(self) -> bool:

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Final
 
-from cpjdot.data.domain import Domain, blanks, split_name
+import numpy as np
+
+from cpjdot.data.domain import Domain, blanks, is_given, split_name
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing, natural_order
 from cpjdot.seeds import derive_seed
@@ -28,7 +30,7 @@ class Split:
     notices: tuple[str, ...]
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Group:
     """Rows that stay together. `part` is where a split column puts them, if it does."""
 
@@ -40,20 +42,22 @@ class Group:
 
 def split_target(target: Domain, data: DataSettings, *, seed: int) -> Split:
     """Keep the parts that the target names, and draw the others from its remaining rows."""
-    groups = _groups(target)
+    groups, loose = _groups(target)
     if {group.part for group in groups if group.labels} == {"labeled"}:
         # Here `labeled` only means having a label: nothing would be left to calibrate on.
         groups = [replace(group, part=None) if group.labels else group for group in groups]
     named: dict[str, list[Group]] = {p: [g for g in groups if g.part == p] for p in PARTS}
     free = [group for group in groups if group.part is None]
-    has_pool = bool(named["unlabeled"]) or target.transductive
+    brings_pool = bool(named["unlabeled"] or loose)
+    has_pool = brings_pool or target.transductive
     parts = named | _draw(free, [part for part in PARTS if not named[part]], data, seed, has_pool)
     hidden = _without(free, [group for members in parts.values() for group in members])
     parts["unlabeled"] = parts["unlabeled"] + hidden
-    _require_rows(target, parts, data)
+    _require_rows(target, parts, len(loose), data)
 
     rows = {part: [row for group in parts[part] for row in group.labels] for part in parts}
     rows["unlabeled"] += [row for group in parts["unlabeled"] for row in group.rows_without_label]
+    rows["unlabeled"] += loose
     notices = []
     if not named["labeled"]:
         rows["labeled"] = _take_shots(parts["labeled"], data.shots)[1]
@@ -66,15 +70,19 @@ def split_target(target: Domain, data: DataSettings, *, seed: int) -> Split:
     if target.transductive:
         rows["unlabeled"] += rows["validation"] + rows["heldout"]
     else:
-        notices += _protocol(named, rows, sum(len(group.labels) for group in hidden))
+        notices += _protocol(named, rows, brings_pool, sum(len(group.labels) for group in hidden))
     return Split({part: sorted(rows[part]) for part in PARTS}, tuple(notices))
 
 
-def _groups(target: Domain) -> list[Group]:
+def _groups(target: Domain) -> tuple[list[Group], list[int]]:
+    """The groups, and apart from them the many rows that can only be in the pool."""
     groups: dict[str, Group] = {}
     names = blanks(len(target)) if target.groups is None else target.groups
     splits = blanks(len(target)) if target.splits is None else target.splits
-    for row, (name, label, written) in enumerate(zip(names, target.labels, splits, strict=True)):
+    in_pool = {w for w in set(splits) if w is None or split_name(w) in ("unlabeled", "train")}
+    loose = ~(target.has_label | is_given(names)) & np.array([w in in_pool for w in splits], bool)
+    for row in np.flatnonzero(~loose).tolist():
+        name, label, written = names[row], target.labels[row], splits[row]
         key = f"id {target.ids[row]}" if name is None else f"group {name}"
         group = groups.setdefault(key, Group(key))
         if label is None:
@@ -86,7 +94,7 @@ def _groups(target: Domain) -> list[Group]:
     for group in groups.values():
         if group.part in (None, "train"):
             group.part = None if group.labels else "unlabeled"
-    return list(groups.values())
+    return list(groups.values()), np.flatnonzero(loose).tolist()
 
 
 def _part(target: Domain, row: int, written: str) -> str:
@@ -102,7 +110,7 @@ def _assign(group: Group, part: str, origin: str) -> None:
     if group.part not in (None, part):
         raise InputError(
             f"{origin} puts {group.name} in both {group.part} and {part}. Give all of its rows "
-            "one split, or remove the split column."
+            "one split, or set data.use_splits=false."
         )
     group.part = part
 
@@ -122,16 +130,21 @@ def _draw(
 
     parts = {}
     if "heldout" in shares:
-        # Held-out rows come first, so that no other seed moves them. Only enough groups to supply
-        # the shots are kept back, from the far end of the queue.
+        # Held-out rows come first, so that no other seed moves them.
         queue = _queue(free, heldout_seed, "heldout")
-        queue = _without(queue, _take_shots(queue[::-1], shots)[0])
-        if "validation" in shares:
-            queue = queue[: -FEWEST_GROUPS["validation"]]
-        parts["heldout"] = _take_front(queue, rest * shares["heldout"] / total, "heldout")
+        spare = _without(queue, _take_shots(queue[::-1], shots)[0])
+        most = spare[: -FEWEST_GROUPS["validation"]] if "validation" in shares else spare
+        if data.heldout_draw == "blind":
+            # Labels say only how many groups can be spared. Any group is as likely as any other.
+            count = int(len(spare) * shares["heldout"] / total + 0.5)
+            parts["heldout"] = queue[: min(max(count, FEWEST_GROUPS["heldout"]), len(most))]
+        else:
+            parts["heldout"] = _take_front(most, rest * shares["heldout"] / total, "heldout")
         free = _without(free, parts["heldout"])
     if shots:
         parts["labeled"] = _take_shots(_queue(free, split_seed, "labeled"), shots)[0]
+        if "validation" in shares and parts.get("heldout") and len(parts["labeled"]) == len(free):
+            parts["labeled"] = parts["labeled"][:-1]  # better short of shots than of validation
         free = _without(free, parts["labeled"])
     if "validation" in shares:
         queue = _queue(free, split_seed, "validation")
@@ -164,9 +177,12 @@ def _take_shots(queue: Sequence[Group], shots: int) -> tuple[list[Group], list[i
     Groups that fit whole come first. One that is needed in part gives up its other rows.
     """
     missing = Counter({label: shots for group in queue for label in group.labels.values()})
+    wanted = missing.total()
     taken: dict[Group, list[int]] = {}
     for whole_only in (True, False):
         for group in queue:
+            if not wanted:
+                break
             if group in taken or not any(missing[label] for label in group.labels.values()):
                 continue
             offered = Counter(group.labels.values())
@@ -176,18 +192,23 @@ def _take_shots(queue: Sequence[Group], shots: int) -> tuple[list[Group], list[i
             for row, label in group.labels.items():
                 if missing[label]:
                     missing[label] -= 1
+                    wanted -= 1
                     taken[group].append(row)
     return list(taken), [row for rows in taken.values() for row in rows]
 
 
-def _require_rows(target: Domain, parts: dict[str, list[Group]], data: DataSettings) -> None:
+def _require_rows(
+    target: Domain, parts: dict[str, list[Group]], loose: int, data: DataSettings
+) -> None:
     for part, fewest in FEWEST_GROUPS.items():
         if len(parts[part]) < fewest:
             unit = "sample" if target.groups is None else "group"
-            sizes = ", ".join(f"{len(parts[name])} {name}" for name in PARTS)
+            sizes = ", ".join(f"{len(parts[p]) + loose * (p == 'unlabeled')} {p}" for p in PARTS)
             remedy = f"Label more samples, or lower data.shots from {data.shots}"
             if target.splits is not None:
-                remedy = f"Give more rows the split {part}, or leave their split empty"
+                remedy = f"Give more rows the split {part}, or set data.use_splits=false"
+            if target.grouping.guessed and target.groups is not None:
+                remedy += f". They are grouped by {target.grouping.by}; see data.group_by"
             raise InputError(
                 f"The {part} part needs at least {counted(fewest, unit)}, and the {unit}s of "
                 f"{target.name} divide into {sizes}. {remedy}."
@@ -202,8 +223,8 @@ def _shortages(target: Domain, rows: list[int], shots: int) -> list[str]:
     notices = []
     if short := [f"{name} ({taken[name]})" for name in classes if taken[name] < shots]:
         notices.append(
-            f"These classes have too few samples for {counted(shots, 'shot')}, and train on those "
-            f"there are: {listing(short)}."
+            f"These classes have too few samples for {counted(shots, 'shot')} outside the held-out "
+            f"part, and train on those there are: {listing(short)}."
         )
     if spent := [name for name in classes if taken[name] == available[name]]:
         notices.append(
@@ -212,18 +233,20 @@ def _shortages(target: Domain, rows: list[int], shots: int) -> list[str]:
     return notices
 
 
-def _protocol(named: dict[str, list[Group]], rows: dict[str, list[int]], hidden: int) -> list[str]:
+def _protocol(
+    named: dict[str, list[Group]], rows: dict[str, list[int]], brings_pool: bool, hidden: int
+) -> list[str]:
     """Notices for the ways in which the input, not the settings, shaped the split."""
     notices = []
     if fixed := [part for part in PARTS if named[part] and part != "unlabeled"]:
         unused = " data.shots does not apply." if "labeled" in fixed else ""
         notices.append(f"The target itself sets these parts: {', '.join(fixed)}.{unused}")
-    if named["unlabeled"] and hidden:
+    if brings_pool and hidden:
         notices.append(
             f"No part is left for {counted(hidden, 'labelled sample')}, which join the pool "
             "without their labels. To use the labels, raise data.shots or give those rows a split."
         )
-    elif named["unlabeled"] and not fixed:
+    elif brings_pool and not fixed:
         notices.append(
             f"The target brings {counted(len(rows['unlabeled']), 'unlabelled sample')}. They are "
             "the whole pool, and no label is hidden. Without them, the pool is drawn from the "

@@ -84,6 +84,8 @@ def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
             flat.update({f"{key}.{name}": inner for name, inner in (value or {}).items()})
         else:
             flat[str(key)] = value
+    if isinstance(name := flat.get("method.name"), str):  # it chooses the section's type
+        flat["method.name"] = name.lower()
     return flat
 
 

@@ -1,6 +1,6 @@
 """The `data` section: where the samples are, and how the target is split."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -10,18 +10,30 @@ from cpjdot.settings.section import Level, Section
 BUILT_IN = ("mnist", "digits")
 
 Location = Annotated[str, Field(min_length=1)]
+Name = Location
 
 
 class DataSettings(Section):
-    source: Location | None = None
+    source: Location | Annotated[list[Location], Field(min_length=1)] | None = None
     target: Location | None = None
     unlabeled: Location | None = None
     root: Location | None = None
     lists: Location | None = None
     encoding: str | None = None
     feature_columns: Annotated[list[str], Field(min_length=1)] | None = None
+    categorical: Literal["auto"] | list[str] = "auto"
+    file_column: Name = "auto"
+    label_column: Name = "auto"
+    exclude: list[str] = Field(default_factory=list)
+    skip_masks: bool = True
     skip_unreadable: bool = False
+    class_map: dict[str, str | None] | None = None
+    target_class_map: dict[str, str | None] | None = None
 
+    group_by: Name = "auto"
+    group_copies: bool = True
+    use_splits: bool = True
+    heldout_draw: Literal["blind", "after_shots"] = "blind"
     shots: int = Field(default=3, ge=0)
     validation_fraction: Level = 0.15
     heldout_fraction: Level = 0.35
@@ -31,22 +43,36 @@ class DataSettings(Section):
     class_groups: dict[str, list[str]] | None = None
     conflicts: list[tuple[str, str]] | None = None
 
-    def inputs(self) -> tuple[str, str]:
-        """The source and the target. Naming neither means the built-in digits."""
-        if self.source and self.target:
-            return self.source, self.target
+    def inputs(self) -> tuple[list[str], str]:
+        """The sources and the target. Naming neither means the built-in digits."""
+        sources = [self.source] if isinstance(self.source, str) else self.source or []
+        if sources and self.target:
+            return sources, self.target
         if self.source or self.target:
             given, missing = ("source", "target") if self.source else ("target", "source")
             raise InputError(
-                f"A {given} is given ({self.source or self.target}), but no {missing}. "
+                f"A {given} is given ({', '.join(sources) or self.target}), but no {missing}. "
                 f"Add --{missing} PATH, or set data.{missing}."
             )
-        return BUILT_IN
+        return [BUILT_IN[0]], BUILT_IN[1]
 
-    @field_validator("feature_columns", mode="before")
+    @field_validator("feature_columns", "exclude", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:
         return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+    @field_validator("categorical", mode="before")
+    @classmethod
+    def _as_columns(cls, value: Any) -> Any:
+        keyword = value.lower() if isinstance(value, str) else None
+        if value is None or keyword == "none":
+            return []
+        return keyword if keyword == "auto" else cls._as_list(value)
+
+    @field_validator("file_column", "label_column", "group_by")
+    @classmethod
+    def _keyword_or_column(cls, value: str) -> str:
+        return value.lower()  # columns match in any case too
 
     @field_validator("encoding")
     @classmethod

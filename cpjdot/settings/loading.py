@@ -137,23 +137,33 @@ def _anchored(settings: Settings, folders: Mapping[str, Path]) -> Settings:
     """Make paths independent of the current folder. `folders` says where each key was written."""
     values = settings.flat()
     root = None
-    changes = {}
+    changes: dict[str, Any] = {}
     for key in PATHS:
         written, folder = values[key], folders.get(key, Path())
-        if written is None or written in KEYWORDS.get(key, ()):
-            continue
-        if not written.replace("\xa0", " ").replace("\u202f", " ").isprintable():
-            raise InputError(
-                f"Setting {key} is {written!r}, with an invisible character. In YAML, put a "
-                "Windows path in single quotes or in none."
-            )
-        path = locate(written, folder)
-        if key == "data.root":
-            root = path
-        elif key in INPUTS and root and _is_under_root(written, root, path):
-            continue
-        changes[key] = str(path)
+        if isinstance(written, list):
+            changes[key] = [_anchor(key, path, folder, root) for path in written]
+        elif written is not None:
+            changes[key] = _anchor(key, written, folder, root)
+            root = Path(changes[key]) if key == "data.root" else root
     return settings.override(changes)
+
+
+def _anchor(key: str, written: str, folder: Path, root: Path | None) -> str:
+    keywords = KEYWORDS.get(key, ())
+    if written in keywords:
+        return written
+    if not written.replace("\xa0", " ").replace("\u202f", " ").isprintable():
+        raise InputError(
+            f"Setting {key} is {written!r}, with an invisible character. In YAML, put a "
+            "Windows path in single quotes or in none."
+        )
+    path = locate(written, folder)
+    is_there = os.path.lexists(path) or (root and os.path.lexists(locate(written, root)))
+    if written.lower() in keywords and not is_there:
+        return written.lower()
+    if key in INPUTS and root and _is_under_root(written, root, path):
+        return written
+    return str(path)
 
 
 def _is_under_root(written: str, root: Path, nearby: Path) -> bool:

@@ -27,6 +27,13 @@ class Later(NamedTuple):
 
 LATER: list[Later] = [
     # data
+    Later("data.heldout_draw", "after_shots"),
+    Later("data.group_by", "group"),
+    Later("data.group_copies", False),
+    Later("data.categorical", []),
+    Later("data.file_column", "path"),
+    Later("data.label_column", "label"),
+    Later("data.skip_masks", False),
     # model
     Later("model.affine_bottleneck", False),
     Later("model.image_size", 224),

@@ -37,8 +37,18 @@ def new_parser(module: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+class _Sources(argparse.Action):
+    """One path stays a string, as in `data.source`, and several become a list."""
+
+    def __call__(self, _parser: Any, args: Any, path: Any, _flag: str | None = None) -> None:
+        before = [args.source] if isinstance(args.source, str) else args.source
+        args.source = [*before, path] if before else path
+
+
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--source", metavar="PATH", help="the labelled source data")
+    parser.add_argument(
+        "--source", action=_Sources, metavar="PATH", help="the labelled source data (repeatable)"
+    )
     parser.add_argument("--target", metavar="PATH", help="the target data")
 
 

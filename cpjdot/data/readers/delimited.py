@@ -21,7 +21,9 @@ SAMPLE_ROWS = 40
 CHUNK_CELLS = 1 << 19
 
 # A row with one of these is the header, whatever stands above it.
-_KNOWN_HEADER = re.compile(r"id|label|path|features|group|split|(isic|image)_id|(p|logit)_.+")
+_KNOWN_HEADER = re.compile(
+    r"id|label|path|features|group|split|(isic|image)_id|(file|image)_?(name|path)|(p|logit)_.+"
+)
 _DECIMAL = re.compile(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?", re.IGNORECASE)
 
 Record = tuple[int, list[str]]  # the number of a row's first line, and its cells
@@ -34,15 +36,19 @@ def read_delimited(path: Path, encoding: str) -> tuple[pa.Table, NDArray[np.int6
         lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in file)
         sample = _sample(lines)
         separator = max(SEPARATORS, key=lambda candidate: _fit(sample, candidate))
-        records = _records(path, chain(sample, lines), separator)
-        start = list(islice(records, SAMPLE_ROWS))
-        if not start:
-            raise InputError(f"{path} is empty. Give a table with a header and rows.")
-        at = _header_position([cells for _, cells in start])
-        header, body = start[at][1], start[at + 1 :]
-        _require_header(path, start[at])
-        rows = (record for record in chain(body, records) if record[1] != header)
-        return _columns(path, _names(header, body), rows)
+        return tabulate(path, _records(path, chain(sample, lines), separator))
+
+
+def tabulate(path: Path, records: Iterator[Record]) -> tuple[pa.Table, NDArray[np.int64]]:
+    """The rows below the header as columns, and the number of each row."""
+    start = list(islice(records, SAMPLE_ROWS))
+    if not start:
+        raise InputError(f"{path} is empty. Give a table with a header and rows.")
+    at = _header_position([cells for _, cells in start])
+    header, body = start[at][1], start[at + 1 :]
+    _require_header(path, start[at])
+    rows = (record for record in chain(body, records) if record[1] != header)
+    return _columns(path, _names(header, body), rows)
 
 
 def _sample(lines: Iterator[str]) -> list[str]:

@@ -2,23 +2,79 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 
 from cpjdot.data.domain import Texts, texts
+from cpjdot.data.readers.files import is_image, is_image_file, walk
 from cpjdot.errors import InputError
 from cpjdot.files.paths import Finder, absolute, path_parts
+from cpjdot.names import listing, name_key
 
 PROBES = 50
+# A search by name stops here, since a table can lie in a folder that holds anything.
+SEARCH_DEPTH, SEARCH_FILES = 3, 2_000_000
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:[\\/]|[\\/]")
+
+
+class ImagesNotFoundError(InputError):
+    """None of the images that a table or a list names is there."""
+
+
+class ImageIndex:
+    """Images by the ends of their paths, in any letter case, with or without a suffix."""
+
+    def __init__(self, images: Sequence[Path]) -> None:
+        self._images = images
+        self._by_length: dict[int, dict[tuple[str, ...], list[Path]]] = {}
+
+    def find(self, written: str) -> list[Path]:
+        """The namesakes, with DICOM files last, since a data set may come in both forms."""
+        if not (parts := path_parts(written)):
+            return []
+        if len(parts) not in self._by_length:
+            index = self._by_length[len(parts)] = {}
+            for image in sorted(self._images, key=lambda image: image.suffix.lower() == ".dcm"):
+                index.setdefault(_key(image.parts[-len(parts) :]), []).append(image)
+        return self._by_length[len(parts)].get(_key(parts), [])
+
+
+def match_images(written: Sequence[str], images: Sequence[Path], table: Path) -> list[Path | None]:
+    """The image that each name in `table` means. Where names repeat, all are in one folder."""
+    index = ImageIndex(images)
+    options: list[dict[Path, Path]] = []  # a name's images, by the folder that the name starts from
+    for name in written:
+        namesakes = sorted(index.find(name), key=lambda image: not name.endswith(image.suffix))
+        options.append({i.parents[len(path_parts(name)) - 1]: i for i in reversed(namesakes)})
+    if all(len(option) <= 1 for option in options):
+        return [next(iter(option.values()), None) for option in options]
+    counts = Counter(start for option in options for start in option)
+    most, word = max(counts.values()), name_key(table.stem).split("_")[0]
+
+    def rank(start: Path) -> tuple[bool, bool, int]:
+        likely = 2 * counts[start] > most
+        is_akin = any(word in name_key(part).split("_") for part in start.parts[-2:])
+        return likely and start == table.parent, likely and is_akin, counts[start]
+
+    best = max(counts, key=rank)
+    if len(tied := [str(start) for start in counts if rank(start) == rank(best)]) > 1:
+        raise InputError(
+            f"The images that {table} names, such as {written[0]}, could be those in any of "
+            f"{listing(tied)}. Give the right folder with --set data.root=FOLDER, or write it "
+            "before each name."
+        )
+    return [option.get(best) for option in options]
 
 
 def find_images(written: Sequence[str], file: Path, root: str | None) -> tuple[Texts, list[str]]:
     """Absolute paths for the paths written in `file`, and notices.
 
     All relative paths start from one folder: the first of `root`, the file's own folder and the
-    two above it that holds the most of them. Images that are missing are left to the image check.
+    two above it that holds the most of them. Failing that, images are sought by name, with any
+    suffix, below the first two. Those that are missing are left to the image check.
     """
     finder = Finder()
     file = absolute(file)
@@ -33,10 +89,13 @@ def find_images(written: Sequence[str], file: Path, root: str | None) -> tuple[T
 
     if relative:
         base, _ = _best_start(finder, [parts[row] for row in relative], bases, range(1))
+        found: list[Path | None]
         if base is None:
-            raise _none_found(file, written[relative[0]], bases)
-        for row in relative:
-            paths[row] = finder.find(base, parts[row]) or base.joinpath(*parts[row])
+            base, found = _search([written[row] for row in relative], file, bases[: 1 + bool(root)])
+        else:
+            found = [finder.find(base, parts[row]) for row in relative]
+        for row, path in zip(relative, found, strict=True):
+            paths[row] = path or base.joinpath(*parts[row])
     if len(lost) == len(paths) and not relative:
         # The list was made on another machine: the ends of its paths may still lead somewhere.
         base, skip = _best_start(finder, parts, bases, range(1, max(map(len, parts))))
@@ -50,21 +109,42 @@ def find_images(written: Sequence[str], file: Path, root: str | None) -> tuple[T
     return texts(str(absolute(path)) for path in paths), notices
 
 
+def _search(
+    written: list[str], file: Path, bases: Sequence[Path]
+) -> tuple[Path, list[Path | None]]:
+    for base in bases:
+        images = list(filter(is_image_file, islice(walk(base, SEARCH_DEPTH), SEARCH_FILES)))
+        found = match_images(written, images, base / file.name)
+        if 2 * sum(map(bool, found)) >= len(found):  # a few could match by chance
+            return base, found
+    raise _none_found(file, written[0], bases)
+
+
+def _key(parts: Sequence[str]) -> tuple[str, ...]:
+    *folders, name = (part.casefold() for part in parts)
+    stem = name.rpartition(".")[0] if is_image(name) else name
+    return (*folders, stem.removesuffix("_downsampled"))
+
+
 def _best_start(
     finder: Finder, paths: Sequence[list[str]], bases: Sequence[Path], skips: range
 ) -> tuple[Path | None, int]:
     """The folder, and the number of leading names to skip, with which most of a sample is found."""
     probes = paths[:: len(paths) // PROBES + 1]
     found = {
-        (base, skip): sum(bool(p[skip:] and finder.find(base, p[skip:])) for p in probes)
+        (base, skip): sum(_is_file(p[skip:] and finder.find(base, p[skip:])) for p in probes)
         for skip in skips
         for base in bases
     }
     return max(found, key=found.__getitem__) if any(found.values()) else (None, 0)
 
 
+def _is_file(path: object) -> bool:
+    return isinstance(path, Path) and not path.is_dir()
+
+
 def _none_found(file: Path, example: str, bases: Sequence[Path]) -> InputError:
-    return InputError(
+    return ImagesNotFoundError(
         f"The images that {file} names, such as {example}, are not under {bases[0]}. "
         "Give the folder that its paths start from with --set data.root=FOLDER."
     )

@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.data.domain import Domain, Texts, blanks, texts
+from cpjdot.data.domain import Domain, Expected, Texts, blanks, texts
 from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged
-from cpjdot.names import listing
+from cpjdot.names import Caveat, counted, listing
+from cpjdot.settings.data import DataSettings
 
 KEYS = {
     "features": ("features", "x"),
@@ -22,7 +23,7 @@ KEYS = {
 }
 
 
-def read_npz(path: Path) -> Domain:
+def read_npz(path: Path, data: DataSettings, expected: Expected) -> Domain:
     arrays = _arrays(path)
     features = _features(path, arrays.pop("features"))
     classes = arrays.pop("classes", None)
@@ -35,13 +36,32 @@ def read_npz(path: Path) -> Domain:
             )
         columns[key] = _texts(array)
     labels = columns.get("labels", blanks(len(features)))
-    if "labels" in arrays and arrays["labels"].dtype.kind in "iuf":
+    notices = []
+    is_numbered = "labels" in arrays and arrays["labels"].dtype.kind in "iuf"
+    if is_numbered and (classes is not None or not _has_class_minus_one(labels, data, expected)):
+        count = int((labels == "-1").sum())
+        if count and classes is None and expected.classes is None:
+            text = (
+                f"{path}: the label -1 of {counted(count, 'row')} is read as no label, as in "
+                "scikit-learn. If it is a class, add --set 'data.class_map={-1: -1}'."
+            )
+            notices.append(Caveat(text))
         labels = _numbered_classes(path, labels, classes)
     ids = columns.get("ids", texts(map(str, range(len(features)))))
     if len(set(ids) - {None}) < len(ids):
         raise InputError(f"{path} has blank or repeated ids. Give each row its own, or none.")
     groups, splits = columns.get("groups"), columns.get("splits")
-    return Domain(str(path), ids, labels, groups, splits, features=features)
+    groups = None if data.group_by == "none" else groups
+    return Domain(str(path), ids, labels, groups, splits, features=features).noting(*notices)
+
+
+def _has_class_minus_one(labels: Texts, data: DataSettings, expected: Expected) -> bool:
+    """It is a class if the source or a setting has it, or in a source of only −1 and 1."""
+    if "-1" in (*(expected.classes or ()), *(data.class_map or ())):
+        return True
+    if expected.classes is None:
+        return set(labels) - {None} == {"-1", "1"}
+    return "-1" in (data.target_class_map or ())
 
 
 def _arrays(path: Path) -> dict[str, NDArray]:
@@ -62,6 +82,11 @@ def _arrays(path: Path) -> dict[str, NDArray]:
             ) from None
         raise damaged(path, str(error)) from None
     if "features" not in arrays:
+        if "indptr" in stored:
+            raise InputError(
+                f"{path} is a sparse matrix of SciPy's. Save it with its labels as "
+                "np.savez(path, features=matrix.toarray(), labels=...)."
+            )
         raise InputError(
             f"{path} has no array named features or X, only {listing(stored.values())}. "
             "Save it as np.savez(path, features=..., labels=...)."

@@ -1,83 +1,135 @@
-"""Sample tables: optional `id`, `label`, `group` and `split`, then image paths or features."""
+"""Sample tables: optional `id`, `label`, `group` and `split`, then images or features."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cpjdot.data.classes import MISSING
-from cpjdot.data.domain import Domain, Texts, blanks, is_given, texts
+from cpjdot.data.domain import Domain, Expected, Texts, blanks, is_given, texts
+from cpjdot.data.groups import column_groups
 from cpjdot.data.provenance import read_provenance
-from cpjdot.data.readers.listed_images import find_images
+from cpjdot.data.readers import roles
+from cpjdot.data.readers.feature_columns import feature_columns
+from cpjdot.data.readers.listed_images import ImagesNotFoundError, find_images
 from cpjdot.data.readers.tables import Table
 from cpjdot.errors import InputError
 from cpjdot.names import listing, name_key
 from cpjdot.settings.data import DataSettings
 
-RESERVED = ("id", "label", "group", "split", "path", "features")
-
-_ID_LIKE = re.compile(
-    r"(.*[_.])?(id|idx|index|uid|uuid|key|no\.?|nr\.?|rowid|rownum)"
-    r"|id_.*|(row|record|sample|case|serial)(_(num|number))?|patient|subject|fold"
-)
-# These count only for whole numbers: `pid` could also be a controller's output.
-_WHOLE_ID_LIKE = re.compile(
-    r"(.*[_.])?([cegprs]id|mrn|ssn|guid|accession|barcode|identifier)(_?(no|nr|num|number))?"
-    r"|(patient|pat|pt|subject|subj|participant|person|user|customer|record|sample|specimen|case"
-    r"|study|hospital|serial|row|id)[_.]?(id|idx|no\.?|nr\.?|num|number|code|#)"
-    r"|(.*[_.])?(lesion|image|img|scan|slide|visit|exam|series|site|file|item|class|label)id"
-    r"|participant"
-)
-_LABEL_LIKE = ("labels", "class", "target", "category", "y_true")
-_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
-# In fewer rows, a column of counts can hold distinct numbers by chance.
-_ID_ROWS = 20
-# A feature can match the labels by chance, unless this many rows repeat an earlier row's class.
-_COPY_ROWS = 10
+# Up to this many numbers beside the names of images describe them, as a width or an age does.
+# More are taken for features that were made from them.
+MOST_DESCRIPTIVE = 16
 
 
-def read_sample_table(table: Table, data: DataSettings) -> Domain:
-    named = {key: column for key in RESERVED if (column := table.find(key))}
-    text = {key: table.text(column) for key, column in named.items() if key != "features"}
-    others = [column for column in table.columns if column not in named.values()]
+def read_sample_table(table: Table, data: DataSettings, expected: Expected) -> Domain:
+    features = (*expected.numbers, *(expected.categories or ()), *(data.feature_columns or ()))
+    label, notices = roles.label_column(table, data.label_column, features)
+    taken = set(map(name_key, features)) - {name_key(data.group_by)}
+    free = [column for column in table.columns if column != label and name_key(column) not in taken]
+    groups, grouping = column_groups(free, table.text, data.group_by)
+    named = {key: table.find(key) for key in ("id", "group", "split", "path", "features")}
     domain = Domain(
         str(table.path),
-        _ids(table, named, text),
-        text.get("label", blanks(len(table))),
-        text.get("group"),
-        text.get("split"),
-        notices=table.notices,
+        texts(map(str, range(len(table)))),
+        table.text(label) if label else blanks(len(table)),
+        groups,
+        table.text(named["split"]) if named["split"] else None,
+        notices=(*table.notices, *notices),
+        grouping=grouping,
     )
-    if "features" in named:
-        features = table.vectors(named["features"])
-        domain = replace(domain, features=features, provenance=read_provenance(table.metadata))
-    elif "path" in named:
-        _require_filled(table, named["path"], text["path"])
-        paths, notices = find_images(list(text["path"]), table.path, data.root)
-        domain = replace(domain, paths=paths).noting(*notices)
-    else:
-        columns, notices = _feature_columns(table, others, domain.labels, data.feature_columns)
-        features = table.numbers(columns)
-        return replace(domain, features=features, feature_names=tuple(columns)).noting(*notices)
-    return domain.noting(f"{table.path}: unused columns: {listing(others)}.") if others else domain
+    if id_column := named["id"] or named["path"]:
+        domain = replace(domain, ids=_ids(table, id_column, is_path=not named["id"]))
+    used = {*named.values(), label, *grouping.columns}
+    others = [column for column in table.columns if column not in used]
+
+    if named["features"]:
+        provenance = read_provenance(table.metadata)
+        domain = replace(domain, features=table.vectors(named["features"]), provenance=provenance)
+        return _noting_unused(domain, others)
+    file, likely = roles.file_columns(table, data.file_column)
+    if file:
+        domain = _with_images(domain, table, file, label, data.root)
+        return _noting_unused(domain, [column for column in others if column != file])
+
+    numbers, categories, notices = feature_columns(table, others, domain.labels, data, expected)
+    if not (features or expected.has_features) and len(numbers) <= MOST_DESCRIPTIVE:
+        likely = [column for column in likely if not numbers or roles.is_file_column(column)]
+        for column in (column for column in likely if _can_name_files(table, column)):
+            try:
+                found = _with_images(domain, table, column, label, data.root)
+            except ImagesNotFoundError as error:
+                if not numbers and roles.is_file_column(column):
+                    notices.append(str(error))
+                continue
+            remedy = " To use other columns as features instead, set data.feature_columns."
+            found = found.noting(
+                f"{table.path}: the column {column} names the images.{remedy if numbers else ''}"
+            )
+            return _noting_unused(found, [other for other in others if other != column])
+    if not (numbers or categories):
+        problem = (
+            f"{table.path} has neither images nor features. It needs a column of image files, "
+            "which data.file_column can name, a column named features, or columns of numbers, "
+            f"which data.feature_columns can name. Its columns are {listing(table.columns)}."
+        )
+        raise InputError(" ".join([problem, *notices]))
+    if data.file_column not in ("auto", "path"):
+        notices.append(f"{table.path} has no column {data.file_column}, and is read as features.")
+    return replace(
+        domain,
+        features=table.numbers(numbers, allow_missing=expected.allows_missing),
+        feature_names=tuple(numbers),
+        categories=np.stack([table.text(c) for c in categories], axis=1) if categories else None,
+        category_names=tuple(categories),
+    ).noting(*notices)
 
 
-def _ids(table: Table, named: dict[str, str], text: dict[str, Texts]) -> Texts:
-    key = next((key for key in ("id", "path") if key in named), None)
-    if key is None:
-        return texts(map(str, range(len(table))))
-    _require_filled(table, named[key], text[key])
-    ids = text[key] if key == "id" else texts(path.replace("\\", "/") for path in text[key])
+def _with_images(
+    domain: Domain, table: Table, column: str, label: str | None, root: str | None
+) -> Domain:
+    if (embedded := roles.embedded_images(table, column)) is None:
+        written = table.text(column)
+        _require_filled(table, column, written)
+        paths, notices = find_images(list(written), table.path, root)
+        ids = domain.ids if table.find("id") else _ids(table, column, is_path=True)
+        return replace(domain, ids=ids, paths=paths).noting(*notices)
+
+    images, names = embedded
+    if len(linked := np.flatnonzero(~is_given(images))):
+        _require_filled(table, column, np.where(is_given(images), "bytes", names))
+        images[linked], notices = find_images(list(names[linked]), table.path, root)
+        domain = domain.noting(*notices)
+    if not table.find("id") and len(set(names) - {None}) == len(names):
+        domain = replace(domain, ids=names)
+    classes = roles.class_names(table, label) if label else {}
+    return replace(domain, labels=texts(classes.get(n, n) for n in domain.labels), paths=images)
+
+
+def _can_name_files(table: Table, column: str) -> bool:
+    cells = table.text(column)
+    return bool(is_given(cells).all()) and (
+        roles.is_file_column(column) or len(set(cells)) == len(cells)
+    )
+
+
+def _noting_unused(domain: Domain, columns: Sequence[str]) -> Domain:
+    return (
+        domain.noting(f"{domain.name}: unused columns: {listing(columns)}.") if columns else domain
+    )
+
+
+def _ids(table: Table, column: str, *, is_path: bool) -> Texts:
+    ids = table.text(column)
+    _require_filled(table, column, ids)
+    if is_path:
+        ids = texts(path.replace("\\", "/") for path in ids)
     rows: dict[str, int] = {}
     for row, name in enumerate(ids):
         if (first := rows.setdefault(name, row)) != row:
             raise InputError(
-                f"{table.where(row, named[key])} repeats '{name}' from row {table.rows[first]}. "
-                f"Give each sample its own {key}. A column that names what several samples share, "
-                "such as a patient, should be called group."
+                f"{table.where(row, column)} repeats '{name}' from row {table.rows[first]}. Give "
+                "each sample one row. A column that names what several samples share, such as a "
+                "patient, should be called group."
             )
     return ids
 
@@ -86,119 +138,3 @@ def _require_filled(table: Table, column: str, values: Texts) -> None:
     if not (given := is_given(values)).all():
         place = table.where(int(given.argmin()), column)
         raise InputError(f"{place} is blank. Fill it in, or remove the row.")
-
-
-def _feature_columns(
-    table: Table, candidates: Sequence[str], labels: Texts, chosen: Sequence[str] | None
-) -> tuple[list[str], list[str]]:
-    """The columns that the user chose, or else those that can only be features, and notices."""
-    if chosen:
-        matches = (column for name in chosen for column in _matches(table, candidates, name))
-        return list(dict.fromkeys(matches)), []
-    objections = {column: why for column in candidates if (why := _objection(table, column))}
-    copies, leaks = _set_by_label(table, [c for c in candidates if c not in objections], labels)
-    objections |= dict.fromkeys(copies, "repeats the label")
-    columns = [column for column in candidates if column not in objections]
-    left_out = listing(f"{column} ({why})" for column, why in objections.items())
-    if not columns:
-        raise InputError(
-            f"{table.path} has neither images nor features. It needs a column named path, one "
-            "named features, or columns of numbers, which data.feature_columns can name. "
-            f"Its columns are {left_out or listing(table.columns)}."
-        )
-    notices = []
-    if objections:
-        notices.append(
-            f"{table.path}: these columns are not used as features: {left_out}. Set "
-            "data.feature_columns to choose otherwise. If one names patients or the like, call it "
-            "group, so that splits keep its rows together."
-        )
-    if leaks:
-        notices.append(
-            f"{table.path}: these features are constant within each class: {listing(leaks)}. If "
-            "one was made from the label, remove it or set data.feature_columns."
-        )
-    if id_like := [c for c in columns if c.lower().endswith("id") and _is_whole(table, c)]:
-        notices.append(
-            f"{table.path}: these features end in 'id' and hold whole numbers: "
-            f"{listing(id_like)}. If one is an id, call it id or group, or set "
-            "data.feature_columns."
-        )
-    if doubtful := [column for column in columns if _could_be_ids(table.integers(column))]:
-        notices.append(
-            f"{table.path}: these features hold a different whole number in every row: "
-            f"{listing(doubtful)}. If one is an id, call it id or set data.feature_columns."
-        )
-    return columns, notices
-
-
-def _matches(table: Table, candidates: Sequence[str], pattern: str) -> list[str]:
-    if pattern in candidates:
-        return [pattern]
-    key = name_key(pattern)
-    matches = [c for c in candidates if name_key(c) == key or fnmatchcase(name_key(c), key)]
-    if not matches:
-        raise InputError(
-            f"{table.path} has no feature column '{pattern}'. Add it, or check "
-            f"data.feature_columns. Its columns are {listing(table.columns)}."
-        )
-    return matches
-
-
-def _objection(table: Table, column: str) -> str | None:
-    """Why a column should not be taken for a feature unasked."""
-    key = name_key(_CAMEL_CASE.sub("_", column))
-    if _ID_LIKE.fullmatch(key) or (_WHOLE_ID_LIKE.fullmatch(key) and _is_whole(table, column)):
-        return "named like an id"
-    if column in table.index_columns:
-        return "the pandas index"
-    if key in _LABEL_LIKE:
-        return "named like a label"
-    if not table.is_numeric(column):
-        return "no numbers"
-    return "numbers the rows" if _numbers_the_rows(table.integers(column)) else None
-
-
-def _is_whole(table: Table, column: str) -> bool:
-    return table.integers(column) is not None
-
-
-def _set_by_label(
-    table: Table, columns: Sequence[str], labels: Texts
-) -> tuple[list[str], list[str]]:
-    """Of the columns with one value for each class: sure copies of the label, and the others."""
-    names = {name for name in set(labels) if name and name_key(name) not in MISSING}
-    firsts: dict[str, int] = {}
-    pairs = [
-        (row, firsts.setdefault(name, row)) for row, name in enumerate(labels) if name in names
-    ]
-    repeats = np.array([pair for pair in pairs if pair[0] != pair[1]])
-    copies: list[str] = []
-    others: list[str] = []
-    if len(firsts) < 2 or not len(repeats):
-        return copies, others
-    for column in columns:
-        cells = table.cells[column]
-        # A few rows rule out most features.
-        few = all(cells[int(row)] == cells[int(first)] for row, first in repeats[:_COPY_ROWS])
-        if few and cells.take(repeats[:, 0]).equals(cells.take(repeats[:, 1])):
-            values = len({cells[row].as_py() for row in firsts.values()})
-            if values == len(firsts) and len(repeats) >= _COPY_ROWS:
-                copies.append(column)
-            elif values > 1:
-                others.append(column)
-    return copies, others
-
-
-def _numbers_the_rows(values: NDArray[np.float64] | None) -> bool:
-    """Whether the values count the rows in any order, or are whole and rise from row to row."""
-    if values is None:
-        return False
-    if _could_be_ids(values):
-        return bool((np.diff(values) > 0).all() or np.ptp(values) == len(values) - 1)
-    counts = (np.arange(start, start + len(values)) for start in (0, 1))
-    return len(values) > 2 and any(np.array_equal(values, count) for count in counts)
-
-
-def _could_be_ids(values: NDArray[np.float64] | None) -> bool:
-    return values is not None and _ID_ROWS <= len(values) == len(np.unique(values))

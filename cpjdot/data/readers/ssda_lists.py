@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cpjdot.data.domain import Domain, Texts, concatenate, texts
-from cpjdot.data.readers.folders import is_image
+from cpjdot.data.readers.files import is_image
 from cpjdot.data.readers.listed_images import find_images
 from cpjdot.errors import InputError
 from cpjdot.files.paths import folder_key, locate, path_parts

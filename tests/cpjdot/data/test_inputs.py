@@ -79,7 +79,7 @@ def test_paths_in_a_table_may_come_from_another_system(tmp_path):
 
 def test_listed_paths_start_from_the_root(tmp_path):
     image = write_image(tmp_path / "photos/cat/1.jpg")
-    table = write(tmp_path / "t.csv", "path,label\ncat/1.jpg,cat\n")
+    table = write(tmp_path / "sheets/t.csv", "path,label\ncat/1.jpg,cat\n")
     with pytest.raises(InputError, match=r"cat/1.jpg.*data.root"):
         read_samples(table)
     samples = read_samples(table, DataSettings(root=str(tmp_path / "photos")))
@@ -101,7 +101,7 @@ def test_a_list_names_classes_by_folder_where_it_can(tmp_path):
 @pytest.mark.parametrize(
     ("column", "values"),
     [
-        ("patient_id", [7] * 30),
+        ("scan_id", [7] * 30),
         ("SampleId", [7] * 30),
         ("Unnamed: 0", range(30)),
         ("index", range(30)),
@@ -109,7 +109,7 @@ def test_a_list_names_classes_by_folder_where_it_can(tmp_path):
         ("ticket", range(5, 95, 3)),
         ("class", [0, 1] * 15),
         ("diagnosis", [4, 2] * 15),
-        *((name, [7, 3, 9] * 10) for name in ("patientid", "pid", "MRN", "Patient Number")),
+        *((name, [7, 3, 9] * 10) for name in ("userid", "pid", "SSN", "Record Number")),
         ("remark", ["fine"] * 30),
     ],
 )

@@ -135,7 +135,7 @@ def test_copies_are_found_by_their_pixels_and_only_across_parts(tmp_path, folder
     shutil.copy(tmp_path / "2.png", tmp_path / "3.png")
     with Image.open(tmp_path / "0.png") as image:
         image.save(tmp_path / "4.bmp")
-    task = task_of(folders[0], write(tmp_path / "t.csv", table))
+    task = task_of(folders[0], write(tmp_path / "t.csv", table), group_copies=False)
     assert "labeled and heldout: 1 image: 0.png = 4.bmp." in notice(task, "Identical")
 
 

@@ -79,7 +79,8 @@ def test_groups_stay_whole_and_shots_stay_exact(seed):
     result = split(target, seed, shots=5)
     for first, second in combinations(result.rows.values(), 2):
         assert not set(target.groups[first]) & set(target.groups[second])
-    available = Counter(target.labels[target.has_label])
+    outside = ~np.isin(target.groups, target.groups[result.rows["heldout"]])
+    available = Counter(target.labels[target.has_label & outside])
     shots = Counter(target.labels[result.rows["labeled"]])
     assert shots == {name: min(count, 5) for name, count in available.items()}
     if left_out := 150 - sum(sizes(result)):
@@ -88,10 +89,31 @@ def test_groups_stay_whole_and_shots_stay_exact(seed):
 
 def test_a_class_with_too_few_samples_gives_what_it_has():
     target = domain("a" * 60 + "bb")
-    result = split(target, shots=10)
+    result = split(target, shots=10, heldout_draw="after_shots")
     assert Counter(target.labels[result.rows["labeled"]]) == {"a": 10, "b": 2}
     assert "b (2)" in notice(result, "too few samples for 10 shots")
     assert notice(result, "Every sample of b is a shot")
+
+
+def test_heldout_rows_ignore_the_labels_and_short_shots_are_reported():
+    labels = np.array(list("a" * 188 + "b" * 12))
+    pool = [None] * 5
+    result = split(domain([*labels, *pool]), shots=10)
+    shuffled = np.random.default_rng(0).permutation(labels)
+    assert split(domain([*shuffled, *pool]), shots=10).rows["heldout"] == result.rows["heldout"]
+    left = 12 - (labels[result.rows["heldout"]] == "b").sum()
+    assert f"b ({left})" in notice(result, "too few samples for 10 shots")
+
+
+def test_a_rare_class_has_its_share_of_the_heldout_rows():
+    target = domain("a" * 188 + "b" * 12)
+
+    def share(draw):
+        splits = (split(target, seed, shots=10, heldout_draw=draw) for seed in range(100))
+        return np.mean([(target.labels[s.rows["heldout"]] == "b").mean() for s in splits])
+
+    assert share("blind") == pytest.approx(12 / 200, abs=0.008)  # three standard errors
+    assert share("after_shots") <= 2 / 63  # the two that are not kept back
 
 
 def test_a_split_column_is_honoured():
@@ -116,7 +138,7 @@ def test_parts_that_a_split_column_omits_are_drawn_without_looking_at_the_others
 @pytest.mark.parametrize(
     ("target", "message"),
     [
-        (domain("ab", splits=["dev", None]), "sample 0000 has the split 'dev'"),
+        (domain("ab", splits=["fold1", None]), "sample 0000 has the split 'fold1'"),
         (domain(["a", None], splits=[None, "heldout"]), "0001 has the split 'heldout', but no"),
         (domain("ab", ["p", "p"], ["labeled", "heldout"]), "group p in both labeled and heldout"),
         (domain("aab", splits=["labeled", "test", "test"]), "validation part needs"),

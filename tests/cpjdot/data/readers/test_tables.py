@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from cpjdot.data.readers import delimited
-from cpjdot.data.readers.tables import read_table
+from cpjdot.data.readers.table_files import read_table
 from cpjdot.errors import InputError
 from tests.generated import notice, write
 

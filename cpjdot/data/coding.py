@@ -1,0 +1,213 @@
+"""Categorical columns and missing values as numbers, the way scikit-learn's users would do it.
+
+A coding is fitted on the source alone, so it knows nothing of the rows that calibrate. It equals
+`SimpleImputer(strategy="median", add_indicator=True)` beside
+`OneHotEncoder(handle_unknown="ignore")`, but is stored as JSON, and not as a pickle.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjdot.errors import InputError
+from cpjdot.names import BLANKS, counted, listing, name_key
+from cpjdot.settings.section import Section
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Beyond these, the rarest categories of a column count as unknown.
+MOST_CATEGORIES = 100
+
+Numbers = NDArray[np.float32]  # [rows, numeric columns], with NaN for a missing value
+Categories = NDArray[np.object_]  # [rows, categorical columns], with None for a missing value
+
+
+class NumberColumn(Section):
+    """A missing value becomes `fill`. If `flagged`, one more feature says that it was missing."""
+
+    name: str
+    fill: float
+    flagged: bool
+
+
+class CategoryColumn(Section):
+    """One feature for each of `values`, which are name keys, or None for a missing value."""
+
+    name: str
+    values: tuple[str | None, ...]
+
+
+class Coding(Section):
+    numbers: tuple[NumberColumn, ...]
+    categories: tuple[CategoryColumn, ...]
+
+    @property
+    def number_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.numbers)
+
+    @property
+    def category_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.categories)
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The columns that `encode` returns."""
+        flags = (f"{column.name} missing" for column in self.numbers if column.flagged)
+        hot = (f"{c.name}={value or ''}" for c in self.categories for value in c.values)
+        return (*self.number_names, *flags, *hot)
+
+    def encode(self, numbers: Numbers, categories: Categories | None) -> Numbers:
+        features = np.zeros((len(numbers), len(self.feature_names)), np.float32)
+        missing, start = np.isnan(numbers), len(self.numbers)
+        features[:, :start] = numbers
+        fills = np.array([column.fill for column in self.numbers], np.float32)
+        np.copyto(features[:, :start], fills, where=missing)
+        flags = missing[:, [column.flagged for column in self.numbers]]
+        features[:, start : start + flags.shape[1]] = flags
+        start += flags.shape[1]
+        for column, cells in zip(self.categories, _columns(categories), strict=True):
+            codes = _codes(column, cells)
+            known = np.flatnonzero(codes >= 0)
+            features[known, start + codes[known]] = 1
+            start += len(column.values)
+        return features
+
+    def notices(self, name: str, numbers: Numbers, categories: Categories | None) -> list[str]:
+        """What `encode` fills in, and what it does not know."""
+        notices = []
+        gaps = zip(self.number_names, np.isnan(numbers).sum(0).tolist(), strict=True)
+        if filled := [f"{column} ({count:,})" for column, count in gaps if count]:
+            notices.append(f"{name}: missing values get the source's median: {listing(filled)}.")
+        unknown = Counter(
+            f"{column.name}={value or ''}"
+            for column, cells in zip(self.categories, _columns(categories), strict=True)
+            for value in cells[_codes(column, cells) < 0]
+        )
+        if unknown:
+            notices.append(
+                f"{name}: the source lacks the category in {counted(unknown.total(), 'cell')}, "
+                f"which is read as none of the known ones: {listing(unknown)}."
+            )
+        return notices
+
+
+def fit_coding(
+    number_names: Sequence[str],
+    numbers: Numbers,
+    category_names: Sequence[str],
+    categories: Categories | None,
+) -> Coding:
+    number_columns = []
+    for name, values in zip(number_names, numbers.T, strict=True):
+        known = values[~np.isnan(values)]
+        fill = float(np.median(known)) if len(known) else 0.0
+        number_columns.append(NumberColumn(name=name, fill=fill, flagged=len(known) < len(values)))
+    category_columns = []
+    for name, cells in zip(category_names, _columns(categories), strict=True):
+        counts: Counter[str | None] = Counter()
+        for cell, count in Counter(cells).items():
+            counts[category_key(cell)] += count
+        common = sorted(counts, key=lambda key: (-counts[key], key or ""))[:MOST_CATEGORIES]
+        in_order = tuple(sorted(common, key=lambda key: (key is None, key)))
+        category_columns.append(CategoryColumn(name=name, values=in_order))
+    return Coding(numbers=tuple(number_columns), categories=tuple(category_columns))
+
+
+def category_key(cell: str | None) -> str | None:
+    """Categories match in any case and spacing, and `NA` and the like are missing."""
+    key = None if cell is None else name_key(cell)
+    return None if key in BLANKS else key or None
+
+
+def has_gaps(numbers: Numbers) -> bool:
+    return bool(np.isnan(numbers.min(initial=0)))  # NaN spreads, and no mask is needed
+
+
+def code_frames(
+    source: "pd.DataFrame", *others: "pd.DataFrame"
+) -> tuple[Coding | None, list[Numbers]]:
+    """A coding fitted on `source`, and each frame's features. Frames hold only feature columns.
+
+    Text and `category` columns are categorical. If there are none, and no frame lacks a value,
+    the coding is None.
+    """
+    names = [str(column) for column in source.columns]
+    is_category = [_is_categorical(source.iloc[:, at]) for at in range(len(names))]
+    category_names = [name for name, flag in zip(names, is_category, strict=True) if flag]
+    number_names = [name for name, flag in zip(names, is_category, strict=True) if not flag]
+    parts = [frame_columns(frame, number_names, category_names) for frame in (source, *others)]
+    if not category_names and not any(has_gaps(numbers) for numbers, _ in parts):
+        return None, [numbers for numbers, _ in parts]
+    coding = fit_coding(number_names, parts[0][0], category_names, parts[0][1])
+    return coding, [coding.encode(*part) for part in parts]
+
+
+def frame_columns(
+    frame: "pd.DataFrame", number_names: Sequence[str], category_names: Sequence[str]
+) -> tuple[Numbers, Categories]:
+    """These columns of a frame, found in any case and spacing, as `Coding.encode` takes them."""
+    exact = {str(column): at for at, column in enumerate(frame.columns)}
+    if len(exact) < len(frame.columns):
+        raise InputError("The input has several columns of one name. Rename them.")
+    loose = {name_key(column): at for column, at in exact.items()}
+    found = {n: exact.get(n, loose.get(name_key(n))) for n in (*number_names, *category_names)}
+    if absent := [name for name, at in found.items() if at is None]:
+        raise InputError(
+            f"The input lacks {len(absent)} of the model's {len(found)} feature columns: "
+            f"{listing(absent)}. Add or rename them."
+        )
+    numbers = np.empty((len(frame), len(number_names)), np.float32)
+    for at, name in enumerate(number_names):
+        numbers[:, at] = _floats(name, frame.iloc[:, found[name]])
+    categories = np.empty((len(frame), len(category_names)), object)
+    for at, name in enumerate(category_names):
+        cells = frame.iloc[:, found[name]]
+        pairs = zip(cells.tolist(), cells.isna().tolist(), strict=True)
+        categories[:, at] = [None if blank else str(cell) for cell, blank in pairs]
+    return numbers, categories
+
+
+def _is_categorical(cells: "pd.Series") -> bool:
+    if cells.dtype.name == "category":
+        return True
+    return cells.dtype.kind in "OSU" and any(isinstance(cell, str) for cell in cells)
+
+
+def _floats(name: str, cells: "pd.Series") -> Numbers:
+    def number(row: int, cell: Any) -> float:
+        try:
+            return np.nan if isinstance(cell, str) and not category_key(cell) else float(cell)
+        except (TypeError, ValueError):
+            raise _not_a_number(name, row, cell) from None
+
+    with np.errstate(over="ignore"):
+        if cells.dtype.kind in "biuf":
+            values = cells.to_numpy(np.float32, na_value=np.nan)
+        else:
+            plain = cells.astype(object).where(cells.notna(), np.nan)
+            values = np.array([number(*pair) for pair in enumerate(plain)], np.float32)
+    if len(infinite := np.flatnonzero(np.isinf(values))):
+        raise _not_a_number(name, infinite[0], cells.iloc[infinite[0]])
+    return values
+
+
+def _not_a_number(name: str, row: int, cell: Any) -> InputError:
+    return InputError(
+        f"The input has {str(cell)[:40]!r} in row {row}, column {name} (counted from 0). "
+        "Give a finite number, or leave the cell empty."
+    )
+
+
+def _columns(categories: Categories | None) -> list[NDArray[np.object_]]:
+    return [] if categories is None else list(categories.T)
+
+
+def _codes(column: CategoryColumn, cells: NDArray[np.object_]) -> NDArray[np.int64]:
+    """Each cell's place among the column's values, or −1."""
+    places = {value: at for at, value in enumerate(column.values)}
+    codes = {cell: places.get(category_key(cell), -1) for cell in set(cells)}
+    return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))

@@ -1,0 +1,201 @@
+"""Which of a table's columns are features: numbers and categories, but never ids or labels."""
+
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpjdot.data.coding import MOST_CATEGORIES, category_key
+from cpjdot.data.domain import Expected, Texts, split_name
+from cpjdot.data.readers.roles import LABEL_COLUMNS
+from cpjdot.data.readers.tables import Table
+from cpjdot.errors import InputError
+from cpjdot.names import is_missing, listing, name_key, word_key
+from cpjdot.settings.data import DataSettings
+
+_NO_NUMBERS = "no numbers"
+_ID_LIKE = re.compile(
+    r"(.*[_.])?(id|idx|index|uid|uuid|key|no\.?|nr\.?|rowid|rownum)"
+    r"|id_.*|(row|record|sample|case|serial)(_(num|number))?|patient|subject|fold"
+)
+# These count only for whole numbers: `pid` could also be a controller's output.
+_WHOLE_ID_LIKE = re.compile(
+    r"(.*[_.])?([cegprs]id|mrn|ssn|guid|accession|barcode|identifier)(_?(no|nr|num|number))?"
+    r"|(patient|pat|pt|subject|subj|participant|person|user|customer|record|sample|specimen|case"
+    r"|study|hospital|serial|row|id)[_.]?(id|idx|no\.?|nr\.?|num|number|code|#)"
+    r"|(.*[_.])?(lesion|image|img|scan|slide|visit|exam|series|site|file|item|class|label)id"
+    r"|participant"
+)
+_LABEL_LIKE = ("labels", "class", "target", "category", "y_true")
+# In fewer rows, a column of counts can hold distinct numbers by chance.
+_ID_ROWS = 20
+# A feature can match the labels by chance, unless this many rows repeat an earlier row's class.
+_COPY_ROWS = 10
+
+
+def feature_columns(
+    table: Table, candidates: Sequence[str], labels: Texts, data: DataSettings, expected: Expected
+) -> tuple[list[str], list[str], list[str]]:
+    """The numeric and the categorical columns, as chosen or else as found, and notices."""
+    auto = data.categorical == "auto"
+    named = [] if auto else _all_matches(table, candidates, data.categorical, "data.categorical")
+    known = set(map(name_key, expected.categories or ()))
+    categories = [column for column in candidates if column in named or name_key(column) in known]
+    detect = auto and expected.categories is None
+    if data.feature_columns:
+        chosen = _all_matches(table, candidates, data.feature_columns, "data.feature_columns")
+        if detect:
+            categories = [c for c in chosen if not table.is_numeric(c) and _values(table, c)]
+        return [column for column in chosen if column not in categories], categories, []
+
+    candidates = [column for column in candidates if column not in categories]
+    objections = {column: why for column in candidates if (why := _objection(table, column))}
+    wanted = set(map(name_key, expected.numbers))
+    for column in [column for column, why in objections.items() if why == _NO_NUMBERS]:
+        if name_key(column) in wanted:
+            del objections[column]
+        elif detect and (why := _not_categorical(table, column, labels)):
+            objections[column] = why
+        elif detect:
+            categories.append(column)
+            del objections[column]
+    numbers = [c for c in candidates if c not in objections and c not in categories]
+    copies, leaks = _set_by_label(table, numbers, labels)
+    objections |= dict.fromkeys(copies, "repeats the label")
+    numbers = [column for column in numbers if column not in objections]
+
+    notices = []
+    if objections:
+        left_out = listing(f"{column} ({why})" for column, why in objections.items())
+        notices.append(
+            f"{table.path}: these columns are not used as features: {left_out}. Set "
+            "data.feature_columns to choose otherwise. If one names what related samples share, "
+            "such as a patient, give it as data.group_by."
+        )
+    return numbers, categories, notices + _doubts(table, numbers, leaks)
+
+
+def _doubts(table: Table, columns: Sequence[str], leaks: Sequence[str]) -> list[str]:
+    notices = []
+    if leaks:
+        notices.append(
+            f"{table.path}: these features are constant within each class: {listing(leaks)}. If "
+            "one was made from the label, remove it or set data.feature_columns."
+        )
+    if id_like := [c for c in columns if c.lower().endswith("id") and _is_whole(table, c)]:
+        notices.append(
+            f"{table.path}: these features end in 'id' and hold whole numbers: "
+            f"{listing(id_like)}. If one is an id, call it id or group, or set "
+            "data.feature_columns."
+        )
+    if doubtful := [column for column in columns if _could_be_ids(table.integers(column))]:
+        notices.append(
+            f"{table.path}: these features hold a different whole number in every row: "
+            f"{listing(doubtful)}. If one is an id, call it id or set data.feature_columns."
+        )
+    return notices
+
+
+def _not_categorical(table: Table, column: str, labels: Texts) -> str | None:
+    """Why a column without numbers should not be taken for categories unasked."""
+    if not (table.is_text(column) and (values := _values(table, column))):
+        return _NO_NUMBERS
+    if word_key(column) in LABEL_COLUMNS:
+        return "named like a label"
+    if all(map(split_name, values)):
+        return "names splits, but is not called split"
+    cells = table.text(column)
+    if len(set(cells)) < 2:
+        return "always the same"
+    if len(values) > min(MOST_CATEGORIES, max(len(table) / 2, 2)):
+        return "too many different texts for categories"
+    pairs = {pair for pair in zip(cells, labels, strict=True) if pair[1] is not None}
+    repeats = sum(label is not None for label in labels) - len(pairs)
+    if repeats >= _COPY_ROWS and len(pairs) == len({cell for cell, _ in pairs}):
+        return "gives the label away"
+    return None
+
+
+def _values(table: Table, column: str) -> set[str]:
+    return {key for cell in set(table.text(column)) if (key := category_key(cell))}
+
+
+def _all_matches(
+    table: Table, candidates: Sequence[str], patterns: Sequence[str], setting: str
+) -> list[str]:
+    matches = (c for pattern in patterns for c in _matches(table, candidates, pattern, setting))
+    return list(dict.fromkeys(matches))
+
+
+def _matches(table: Table, candidates: Sequence[str], pattern: str, setting: str) -> list[str]:
+    if pattern in candidates:
+        return [pattern]
+    key = name_key(pattern)
+    matches = [c for c in candidates if name_key(c) == key or fnmatchcase(name_key(c), key)]
+    if not matches:
+        raise InputError(
+            f"{table.path} has no feature column '{pattern}'. Add it, or check "
+            f"{setting}. Its columns are {listing(table.columns)}."
+        )
+    return matches
+
+
+def _objection(table: Table, column: str) -> str | None:
+    """Why a column should not be taken for a feature unasked."""
+    key = word_key(column)
+    if _ID_LIKE.fullmatch(key) or (_WHOLE_ID_LIKE.fullmatch(key) and _is_whole(table, column)):
+        return "named like an id"
+    if column in table.index_columns:
+        return "the pandas index"
+    if key in _LABEL_LIKE:
+        return "named like a label"
+    if not table.is_numeric(column):
+        return _NO_NUMBERS
+    return "numbers the rows" if _numbers_the_rows(table.integers(column)) else None
+
+
+def _is_whole(table: Table, column: str) -> bool:
+    return table.integers(column) is not None
+
+
+def _set_by_label(
+    table: Table, columns: Sequence[str], labels: Texts
+) -> tuple[list[str], list[str]]:
+    """Of the columns with one value for each class: sure copies of the label, and the others."""
+    names = {name for name in set(labels) if name and not is_missing(name)}
+    firsts: dict[str, int] = {}
+    pairs = [
+        (row, firsts.setdefault(name, row)) for row, name in enumerate(labels) if name in names
+    ]
+    repeats = np.array([pair for pair in pairs if pair[0] != pair[1]])
+    copies: list[str] = []
+    others: list[str] = []
+    if len(firsts) < 2 or not len(repeats):
+        return copies, others
+    for column in columns:
+        cells = table.cells[column]
+        # A few rows rule out most features.
+        few = all(cells[int(row)] == cells[int(first)] for row, first in repeats[:_COPY_ROWS])
+        if few and cells.take(repeats[:, 0]).equals(cells.take(repeats[:, 1])):
+            values = len({cells[row].as_py() for row in firsts.values()})
+            if values == len(firsts) and len(repeats) >= _COPY_ROWS:
+                copies.append(column)
+            elif values > 1:
+                others.append(column)
+    return copies, others
+
+
+def _numbers_the_rows(values: NDArray[np.float64] | None) -> bool:
+    """Whether the values count the rows in any order, or are whole and rise from row to row."""
+    if values is None:
+        return False
+    if _could_be_ids(values):
+        return bool((np.diff(values) > 0).all() or np.ptp(values) == len(values) - 1)
+    counts = (np.arange(start, start + len(values)) for start in (0, 1))
+    return len(values) > 2 and any(np.array_equal(values, count) for count in counts)
+
+
+def _could_be_ids(values: NDArray[np.float64] | None) -> bool:
+    return values is not None and _ID_ROWS <= len(values) == len(np.unique(values))

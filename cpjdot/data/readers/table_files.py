@@ -1,0 +1,139 @@
+"""The one reader of tables: delimited text, Parquet, workbooks and JSON Lines."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from cpjdot.data.readers import json_lines
+from cpjdot.data.readers.delimited import read_delimited
+from cpjdot.data.readers.formats import refuse_other_format
+from cpjdot.data.readers.tables import Table
+from cpjdot.data.readers.workbooks import is_workbook, read_workbook
+from cpjdot.errors import InputError
+from cpjdot.files.storage import check_version, damaged
+from cpjdot.files.text import detect_encoding
+from cpjdot.names import listing, name_key
+
+# What pandas, R and spreadsheets call a column that only numbers or names the rows.
+_INDEX = re.compile(r"|unnamed: \d+(\.\d+)?|__index_level_\d+__|level_0|index|\.\.\.\d+|#", re.I)
+# What a spreadsheet calls the rows below its data. A `short` word could as well name a sample.
+_SUMMARY = re.compile(
+    r"((grand |sub-?)?totals?|sum|mean|average|avg|median|variance|s\.?d|std"
+    r"|st(d|andard)?[. _]*(dev(iation)?|err(or)?)(\.[sp])?|m(in|ax)imum"
+    r"|summe|gesamt|mittelwert|moyenne|somme|suma|promedio"
+    r"|(?P<short>n|count|min|max|range|var|sem?|cv|iqr|q[13]|(25|50|75)%))"
+    r"\.?\s*(\(.*\)|(±|\+/?-).*)?:?",
+    re.I,
+)
+
+
+def read_table(path: str | Path, encoding: str | None = None) -> Table:
+    """Read any table, whatever its suffix. `encoding` is for legacy code pages."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path} is not a file. Check the path.")
+    with path.open("rb") as file:
+        start = file.read(32)
+    if path.suffix.lower() in (".parquet", ".pq") or start.startswith(b"PAR1\x15"):
+        table = _read_parquet(path)
+    elif is_workbook(path, start):
+        table = _without_summary(Table(path, *read_workbook(path)))
+    else:
+        refuse_other_format(path, start)
+        encoding, notices = detect_encoding(path, encoding)
+        if path.suffix.lower() in json_lines.SUFFIXES or start.startswith((b'{"', b"[{")):
+            table = Table(path, *json_lines.read_json_lines(path, encoding), notices)
+        else:
+            table = _without_summary(Table(path, *read_delimited(path, encoding), notices))
+    if not len(table):
+        raise InputError(f"{path} has a header and no rows. Add some, or check the path.")
+    table = _without_index(table)
+    if len(set(table.columns)) < len(table.columns):
+        repeated = next(name for name in table.columns if table.columns.count(name) > 1)
+        raise InputError(f"{path} has several columns named '{repeated}'. Rename them.")
+    return table
+
+
+def _read_parquet(path: Path) -> Table:
+    try:
+        with pq.ParquetFile(path) as file:
+            cells = file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise damaged(path, f"it is not a whole Parquet file: {error}".strip()) from None
+    metadata = cells.schema.metadata or {}
+    version = metadata.get(b"format_version", b"")
+    if version.isdigit():
+        check_version(path, int(version))
+    columns = [
+        column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        for column in cells.columns
+    ]
+    cells = pa.table(columns, names=[name.strip() for name in cells.column_names])
+    rows = np.arange(1, len(cells) + 1)
+    if columns and all(column.null_count for column in columns):
+        filled = np.any([column.is_valid().to_numpy() for column in columns], axis=0)
+        cells, rows = cells.filter(filled), rows[filled]
+    return Table(path, cells, rows, metadata=metadata)
+
+
+def _without_summary(table: Table) -> Table:
+    """Drop the last rows if they are called `Total`, `Mean`, `SD` or the like."""
+    end = len(table)
+    titles: list[re.Match[str]] = []
+    while end > 1 and (title := _summary_title(table, end - 1)):
+        end, titles = end - 1, [title, *titles]
+    if not titles:
+        return table
+    rows = listing(
+        f"row {row} ('{title[0]}')" for row, title in zip(table.rows[end:], titles, strict=True)
+    )
+    if len(titles) == 1 and titles[0]["short"]:
+        return table.noting(
+            f"{table.path}: {rows} is taken for a sample. If it sums up the others, remove it."
+        )
+    notice = f"{table.path}: left out as totals or other statistics: {rows}."
+    return replace(table, cells=table.cells[:end], rows=table.rows[:end]).noting(notice)
+
+
+def _summary_title(table: Table, row: int) -> re.Match[str] | None:
+    """Such a word as the row's first cell, id or label, unless it is a value like any other."""
+    filled = [
+        (name, cells)
+        for name, cells in zip(table.columns, table.cells.columns, strict=True)
+        if cells[row].is_valid
+    ]
+    for at, (name, cells) in enumerate(filled):
+        if at == 0 or name_key(name) in ("id", "label"):
+            title = _SUMMARY.fullmatch(cells[row].as_py())
+            if title and pc.sum(pc.equal(cells, title[0])).as_py() == 1:
+                return title
+    return None
+
+
+def _without_index(table: Table) -> Table:
+    """Drop columns with no name of their own. One that names the rows serves as a missing `id`."""
+    names = table.columns
+    kept = {}
+    for at, (name, cells) in enumerate(zip(names, table.cells.columns, strict=True)):
+        if not _INDEX.fullmatch(name):
+            kept[at] = name
+        elif cells.null_count < len(table):
+            alone = replace(table, cells=pa.table({"id": cells}))
+            has_id = table.find("id") or "id" in kept.values()
+            if not has_id and _names_rows(alone):
+                kept[at] = "id"
+            else:
+                title = f"the index column '{name}'" if name else f"the unnamed column {at + 1}"
+                table = table.noting(f"{table.path}: {title} is left out.")
+    return replace(table, cells=table.cells.select(list(kept)).rename_columns(list(kept.values())))
+
+
+def _names_rows(table: Table) -> bool:
+    cells = table.cells["id"]
+    distinct = not cells.null_count and pc.count_distinct(cells).as_py() == len(table)
+    return distinct and not table.is_numeric("id")

@@ -1,1 +1,4 @@
-"""The hyperparameter search: an Optuna study whose trials run on Ray Tune."""
+"""The engine of searches and comparisons: Optuna proposes points, and Ray Tune runs the jobs.
+
+space → strategy → study → jobs → scheduler → worker. `sweep` and `comparison` supply the jobs.
+"""

@@ -6,7 +6,6 @@ Run the same command again with the same --out to resume it, or with more --tria
 import argparse
 import atexit
 import gc
-import io
 import logging
 import math
 import re
@@ -14,7 +13,7 @@ import shlex
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import chdir, redirect_stdout
+from contextlib import chdir
 from pathlib import Path
 
 from cpjdot.errors import InputError
@@ -23,9 +22,9 @@ from pipelines.cluster.connection import add_ray_flags, lasting_folder, open_clu
 from pipelines.command import cli
 from pipelines.tracking import Tracker
 from pipelines.tracking.store import without_credentials
-from tune.folder import MANIFEST, claim_folder
+from tune.jobs import SweepError
 from tune.space import load_space
-from tune.trials import SweepError
+from tune.sweep.folder import MANIFEST, as_begun, claim_folder
 
 logger = logging.getLogger("tune.search")
 
@@ -70,11 +69,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     args = new_parser().parse_args(argv)
     settings = _pinned(cli.settings_from(args))
-    space = load_space(args.space, settings)
     with chdir(lasting_folder()):
         out = cli.output_folder(args.out, "search")
         storage = args.storage and args.storage.expanduser().resolve()
         tracker = Tracker(args.tracking_uri, out)
+    settings = as_begun(out, settings, cli.changes_from(args))
+    space = load_space(args.space, settings)
     if args.pick is not None and not (out / MANIFEST).exists():
         raise InputError(
             "--pick chooses among finished trials. Give their sweep's folder as --out."
@@ -84,20 +84,22 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         with claim_folder(out, settings, space) as folder, tracker:
-            # Ray prints banners and state dumps to standard output, at any verbosity.
-            with redirect_stdout(io.StringIO()), open_cluster(args) as cluster:
+            with open_cluster(args) as cluster:
                 # Ray and MLflow start up during these imports.
-                from tune.outputs import describe_outcome
-                from tune.sweep import Sweep
+                from tune.strategy import Strategy
+                from tune.sweep.launch import Sweep
+                from tune.sweep.retraining import Retraining
 
                 sweep = Sweep(
                     folder, settings, space, tracker, cluster, storage=storage, pick=args.pick
                 )
-                if args.pick is None:
-                    deadline = started + args.time_budget
-                    sweep.search(args.trials, prune=not args.no_prune, deadline=deadline)
-                outcome = sweep.conclude(seeds=args.seeds)
-            print(describe_outcome(out, outcome), flush=True)
+                result = sweep.complete(
+                    args.trials if args.pick is None else 0,
+                    Strategy(settings.seed, prune=not args.no_prune),
+                    Retraining(sweep, args.seeds),
+                    deadline=started + args.time_budget,
+                )
+            print(result, flush=True)
     except SweepError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

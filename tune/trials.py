@@ -4,9 +4,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from operator import le
 from typing import Any, Literal
 
 from cpjdot.errors import InputError
+from tune.jobs import SweepError
 from tune.space import DIRECTIONS
 
 State = Literal["WAITING", "RUNNING", "COMPLETE", "PRUNED", "FAIL"]
@@ -19,10 +21,6 @@ STATE_WORDS = {
 }
 # How much of the first objective the default point of a front may give up for the second.
 FRONT_TOLERANCE = 0.1
-
-
-class SweepError(RuntimeError):
-    """The sweep cannot end in a result, although its inputs looked right."""
 
 
 @dataclass(frozen=True)
@@ -56,17 +54,22 @@ class Trial:
         }
 
 
-def front(trials: Sequence[Trial], objectives: Sequence[str]) -> list[Trial]:
-    """The complete trials that no other beats, best first by the first objective.
+def unbeaten(costs: Sequence[Sequence[float]]) -> list[int]:
+    """The positions of the points that no other beats, lowest first by the first cost.
 
-    Of equal trials the earliest stands, so with one objective this is the best trial alone.
+    Of equal points the earliest stands, so with one cost this is the best point alone.
     """
-    complete = [trial for trial in trials if trial.state == "COMPLETE"]
-    kept: list[Trial] = []
-    for trial in sorted(complete, key=lambda trial: (_costs(trial, objectives), trial.number)):
-        if not any(_no_worse(other, trial, objectives) for other in kept):
-            kept.append(trial)
+    kept: list[int] = []
+    for at in sorted(range(len(costs)), key=lambda at: list(costs[at])):
+        if not any(all(map(le, costs[other], costs[at])) for other in kept):
+            kept.append(at)
     return kept
+
+
+def front(trials: Sequence[Trial], objectives: Sequence[str]) -> list[Trial]:
+    """The complete trials that no other beats, best first by the first objective."""
+    complete = sorted((t for t in trials if t.state == "COMPLETE"), key=lambda t: t.number)
+    return [complete[at] for at in unbeaten([_costs(trial, objectives) for trial in complete])]
 
 
 def winner(trials: Sequence[Trial], objectives: Sequence[str]) -> Trial:
@@ -103,8 +106,3 @@ def fail_alike(trials: Sequence[Trial]) -> bool:
 def _costs(trial: Trial, objectives: Sequence[str]) -> list[float]:
     metrics = trial.metrics
     return [metrics[name] * (1 if DIRECTIONS[name] == "minimize" else -1) for name in objectives]
-
-
-def _no_worse(one: Trial, other: Trial, objectives: Sequence[str]) -> bool:
-    pairs = zip(_costs(one, objectives), _costs(other, objectives), strict=True)
-    return all(ours <= theirs for ours, theirs in pairs)

@@ -1,10 +1,11 @@
-"""What runs on Ray's workers: a trial, and a final run. Neither touches Optuna or MLflow."""
+"""What runs on Ray's workers: one job after another. Nothing here touches Optuna or MLflow."""
 
 import errno
 import functools
 import os
 import platform
 import traceback
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,72 +17,104 @@ from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.files.tensors import read_tensors
 from cpjdot.settings import Settings
-from cpjdot.training.checkpoint import Record
 from cpjdot.training.loop import report_steps, train
 from pipelines.cluster.connection import assigned_device
-from pipelines.runs.perform import RunResult, perform_run
+from tune.jobs import Failure, Record, Work
 
 STORAGE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS}
 
 
-def run_trial(config: dict[str, Any], settings: Settings, task: "ray.ObjectRef[Task]") -> None:
-    """Train one point, and send the driver one message per report or error.
+@dataclass(frozen=True)
+class Order:
+    """The part of a job that travels to its worker."""
 
-    The driver ends the trial at its last report. Errors are messages too, so that the worker is
-    reused and Tune retries only trials whose process or node was lost.
-    """
-    # Tune ends a trial's thread at its next message, and waits this long for data loaders to close.
+    work: Work
+    settings: Settings
+    changes: dict[str, Any]
+    task: "ray.ObjectRef[Task]"
+    checkpoint: Path | None
+    wants_reports: bool
+
+
+@dataclass
+class Message:
+    """A report, a failure, an error that ends all jobs, or else the job's result."""
+
+    place: dict[str, Any]
+    report: tuple[int, Record] | None = None
+    failure: Failure | None = None
+    fatal: Exception | None = None
+    result: Any = None
+
+
+class Envelope:
+    """Carries an order or a message through Tune, which copies and keeps whatever it can see."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+    def __deepcopy__(self, memo: object) -> "Envelope":
+        return self
+
+    def empty(self) -> Any:
+        content, self.content = self.content, None
+        return content
+
+
+def train_trial(settings: Settings, task: Task, **options: Any) -> list[Record]:
+    """The work of a trial: its reports, of which the last holds the objectives."""
+    return train(settings, task, **options).history
+
+
+def run_order(config: dict[str, Envelope]) -> None:
+    """Tune's trainable. Errors are messages too, so that the worker can be reused."""
+    # Tune ends a job's thread at its next message, and waits this long for data loaders to close.
     os.environ["TUNE_FUNCTION_THREAD_TIMEOUT_S"] = "120"
-    checkpoint = Path(config["checkpoint"])
-    message: dict[str, Any] = {"worker": _whereabouts()}
+    order: Order = config["order"].content
+    device = assigned_device()
+    place = _place(device)
 
     def send(**content: Any) -> None:
-        # As pairs, because Tune flattens dictionaries.
-        ray_tune.report({"message": list((message | content).items())})
-        message.clear()
+        ray_tune.report({"message": Envelope(Message(place, **content))})
 
     def report(record: Record) -> None:
         steps = report_steps(settings)
-        index = steps.index(int(record["step"])) + 1
-        send(report=(index, record, index == len(steps)))
+        if order.wants_reports and record["step"] < steps[-1]:
+            send(report=(steps.index(int(record["step"])) + 1, record))
 
     try:
-        earlier = stored_history(checkpoint)
+        earlier = _stored_reports(order.checkpoint)
     except InputError as error:
         return send(fatal=error)
     try:
-        settings = settings.override(dict(config["parameters"]))
+        settings = order.settings.override(order.changes)
         # A crash may have come between saving a checkpoint and reporting it.
         for record in earlier:
             report(record)
-        device = assigned_device()
-        train(settings, _fetched(task), device=device, checkpoint=checkpoint, on_report=report)
+        options = {"device": device, "checkpoint": order.checkpoint, "on_report": report}
+        result = order.work(settings, _fetched(order.task), **options)
     except Exception as error:
         if isinstance(error, OSError) and (
-            error.errno in STORAGE_ERRORS or error.filename == str(checkpoint)
+            error.errno in STORAGE_ERRORS or error.filename == str(order.checkpoint)
         ):
             return send(fatal=error)
-        failure = f"{type(error).__name__}: {error}", traceback.format_exc()
+        cause = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+        failure = Failure(cause, traceback.format_exc())
     else:
-        return None
-    # Outside the handler, whose traceback would keep the failed trial's tensors alive.
+        return send(result=result)
+    # Outside the handler, whose traceback would keep the failed job's tensors alive.
     torch.cuda.empty_cache()
     return send(failure=failure)
 
 
-def run_final(settings: Settings, task: Task, checkpoint: Path) -> RunResult:
-    stored_history(checkpoint)
-    return perform_run(settings, task, device=assigned_device(), checkpoint=checkpoint)
-
-
-def stored_history(checkpoint: Path) -> list[Record]:
+def _stored_reports(checkpoint: Path | None) -> list[Record]:
     """The reports in a checkpoint, if there is one. A damaged one is never silently replaced."""
-    if not checkpoint.parent.is_dir():
+    if checkpoint is not None and not checkpoint.parent.is_dir():
         raise InputError(
-            f"Node {platform.node()} does not see {checkpoint.parent}. Give --storage a folder "
-            "that every node shares."
+            f"Node {platform.node()} does not see {checkpoint.parent}. Give --out, or a search's "
+            "--storage, a folder that every node shares."
         )
-    if not checkpoint.exists():
+    if checkpoint is None or not checkpoint.exists():
         return []
     try:
         return read_tensors(checkpoint)[1]["history"]
@@ -91,18 +124,18 @@ def stored_history(checkpoint: Path) -> list[Record]:
         ) from None
 
 
-@functools.cache
+@functools.lru_cache(1)
 def _fetched(task: "ray.ObjectRef[Task]") -> Task:
-    """Once per worker. Feature arrays stay in the node's shared memory."""
+    """Feature arrays stay in the node's shared memory."""
     return ray.get(task)
 
 
-def _whereabouts() -> dict[str, Any]:
+def _place(device: str) -> dict[str, Any]:
     return {
         "host": platform.node(),
         "node": ray.get_runtime_context().get_node_id()[:8],
         "pid": os.getpid(),
         "gpus": ",".join(map(str, ray.get_gpu_ids())),
-        "device": assigned_device(),
+        "device": device,
         "code": str(Path(__file__).parents[1]),
     }

@@ -1,4 +1,1 @@
-"""Methods × tasks × seeds under equal conditions, and the tables that compare them.
-
-grid → plan → agenda of jobs → workers → stored records → statistics → tables and report
-"""
+"""The command that compares methods. Its work is done in `tune.comparison`."""

@@ -16,8 +16,8 @@ from optuna.storages.journal import JournalFileBackend
 
 from tests.pipelines.tracking.stored import runs_in
 from tests.synthetic import blob_task
-from tune.progress import STATUSES
 from tune.study import STUDY_NAME
+from tune.sweep.progress import STATUSES
 
 CHECKOUT = Path(__file__).parents[2]
 PATIENCE = 900

@@ -211,6 +211,8 @@ def test_control_lists_a_front_survives_failures_and_deploys_a_picked_point(
     assert assert_records_agree(out, store.uri)["winner"]["trial"] == other
     penalty = json.loads((out / "model" / "model.json").read_text())["eval"]["conflict_penalty"]
     assert penalty == table["eval.conflict_penalty"][other]
+    assert main(flags) == 0
+    assert assert_records_agree(out, store.uri)["winner"]["trial"] == other
 
 
 def test_a_sweep_stops_early_when_all_trials_fail_alike(tmp_path, store, ray_address, capsys):

@@ -9,6 +9,7 @@ from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from tests.tune.harness import course
 from tune.space import Choices, Range, Space
+from tune.strategy import Strategy, importances
 from tune.study import Study
 
 SETTINGS = Settings().override({"train.learning_rate": 0.01, "train.reports": 6})
@@ -19,7 +20,7 @@ SPACE = Space(
 
 def open_study(folder, space=SPACE, settings=SETTINGS, **options):
     folder.mkdir(exist_ok=True)
-    return Study(folder / "study.jsonl", space, settings, **options)
+    return Study(folder / "study.jsonl", space, settings, Strategy(settings.seed, **options))
 
 
 def report(study, trial, index):
@@ -92,10 +93,8 @@ def test_an_undefined_objective_fails_the_trial(tmp_path):
 
 def test_importance_finds_the_setting_that_matters(tmp_path):
     study = open_study(tmp_path)
-    run(study, 3)
-    assert study.importances("set_size") == {}
-    run(study, 40)
-    assert study.importances("set_size")["train.learning_rate"] > 0.6
+    assert importances(SPACE, run(study, 3), "set_size") == {}
+    assert importances(SPACE, run(study, 40), "set_size")["train.learning_rate"] > 0.6
 
 
 def test_a_damaged_study_is_refused(tmp_path):

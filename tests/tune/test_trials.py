@@ -1,7 +1,8 @@
 import pytest
 
 from cpjdot.errors import InputError
-from tune.trials import SweepError, Trial, fail_alike, front, picked, winner
+from tune.jobs import SweepError
+from tune.trials import Trial, fail_alike, front, picked, winner
 
 BOTH = ("set_size", "conflict_rate")
 

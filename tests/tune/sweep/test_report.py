@@ -5,9 +5,9 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from pipelines.report.page import write_page
-from tune.outputs import write_trials
-from tune.report import search_sections
 from tune.space import Choices, Range, Space
+from tune.sweep.outputs import write_trials
+from tune.sweep.report import search_sections
 from tune.trials import Trial
 
 SPACE = Space(

@@ -61,7 +61,7 @@ class Progress:
             *(STATE_WORDS[trial.state], outcome, describe_point(trial.parameters)),
         )
 
-    def crown(self, winner: Trial) -> None:
+    def mark_winner(self, winner: Trial) -> None:
         for trial in self._finished.values():
             self._run(trial).set_tags({"winner": str(trial.number == winner.number).lower()})
 

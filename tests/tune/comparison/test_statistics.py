@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import ttest_rel
 
-from pipelines.compare.statistics import Estimate, average, paired_difference, paired_ratio
+from tune.comparison.statistics import Estimate, average, paired_difference, paired_ratio
 
 
 def test_averages_by_hand():

@@ -1,19 +1,20 @@
 """The jobs of a comparison, what is recorded of each, and the order in which they become due."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cpjdot.settings import Settings
-from pipelines.compare.plan import SEARCH_SEED, Entry, Plan
-from tune.space import Point, Space
+from tune.comparison.plan import SEARCH_SEED, Entry, Plan
+from tune.space import Point
+from tune.trials import Trial, front
 
 OBJECTIVE = "validation/set_size"
-RANDOM_TRIALS = 3
+RANDOM_TRIALS = 4  # with the entry's own settings
 
 
 @dataclass(frozen=True)
-class Job:
+class PlannedJob:
     """One training: a trial of a search, or a reported run with the `point` that `trial` tried.
 
     Trial 0 is the entry's own settings, so a run that reports them is the same job whether or
@@ -43,7 +44,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Record:
+class JobRecord:
     """What became of a job. Each of `measures` has `score`, `alpha` and held-out metrics."""
 
     point: Point
@@ -53,51 +54,48 @@ class Record:
     traceback: str | None = None
 
 
-Stored = Callable[[Job], Record | None]
+Stored = Callable[[PlannedJob], JobRecord | None]
 
 
-def search_so_far(entry: Entry, trials: int, stored: Stored) -> list[Record]:
-    records = []
-    for number in range(trials if entry.space else 0):
-        if (record := stored(Job(entry, SEARCH_SEED, number))) is None:
+def search_so_far(entry: Entry, budget: int, stored: Stored) -> list[Trial]:
+    """An entry's finished trials. Their `parameters` are the changes to its own settings."""
+    trials = []
+    for number in range(budget if entry.space else 0):
+        if (record := stored(PlannedJob(entry, SEARCH_SEED, number))) is None:
             break
-        records.append(record)
-    return records
+        trials.append(
+            Trial(number, "FAIL" if record.failure else "COMPLETE", record.point, record.history)
+        )
+    return trials
 
 
-def winner(trials: list[Record]) -> int:
-    """The first trial with the smallest validation set size, or 0 if none succeeded."""
-    sizes = {n: trial.history[-1][OBJECTIVE] for n, trial in enumerate(trials) if not trial.failure}
-    return min(sizes, key=sizes.__getitem__, default=0)
-
-
-def reported_jobs(plan: Plan, entry: Entry, stored: Stored) -> list[Job] | None:
+def reported_jobs(plan: Plan, entry: Entry, stored: Stored) -> list[PlannedJob] | None:
     """The runs whose results go in the tables, or None while the search is incomplete."""
     trials = search_so_far(entry, plan.trials, stored)
     if entry.space and len(trials) < plan.trials:
         return None
-    best = winner(trials)
-    return [Job(entry, seed, best, trials[best].point if best else {}) for seed in plan.seeds]
+    [best] = front(trials, ["set_size"]) or [Trial(0, "FAIL", {})]
+    return [PlannedJob(entry, seed, best.number, best.parameters) for seed in plan.seeds]
 
 
-def is_finished(job: Job, stored: Stored) -> bool:
+def is_finished(job: PlannedJob, stored: Stored) -> bool:
     """A failed trial has used its share of the budget. A failed run is tried at each launch."""
     record = stored(job)
     return record is not None and (job.is_trial or not record.failure)
 
 
-def outline(plan: Plan, stored: Stored) -> Iterator[tuple[Job, bool]]:
+def outline(plan: Plan, stored: Stored) -> Iterator[tuple[PlannedJob, bool]]:
     """Every job, and whether it is finished. Points that a search has yet to find are blank."""
     for entry in plan.entries:
         for number in range(plan.trials if entry.space else 0):
-            trial = Job(entry, SEARCH_SEED, number)
+            trial = PlannedJob(entry, SEARCH_SEED, number)
             yield trial, is_finished(trial, stored)
         runs = reported_jobs(plan, entry, stored)
-        for run in runs or [Job(entry, seed) for seed in plan.seeds]:
+        for run in runs or [PlannedJob(entry, seed) for seed in plan.seeds]:
             yield run, runs is not None and is_finished(run, stored)
 
 
-def due_jobs(plan: Plan, entry: Entry, stored: Stored) -> list[Job]:
+def due_jobs(plan: Plan, entry: Entry, stored: Stored) -> list[PlannedJob]:
     """What an entry can run next: its next trial, or else its unfinished runs.
 
     A search runs one trial at a time, so its course depends on neither the number of workers nor
@@ -106,29 +104,15 @@ def due_jobs(plan: Plan, entry: Entry, stored: Stored) -> list[Job]:
     runs = reported_jobs(plan, entry, stored)
     if runs is not None:
         return [run for run in runs if not is_finished(run, stored)]
-    assert entry.space is not None
     trials = search_so_far(entry, plan.trials, stored)
-    return [Job(entry, SEARCH_SEED, len(trials), propose(entry.space, entry.settings, trials))]
+    return [PlannedJob(entry, SEARCH_SEED, len(trials), _next_point(entry, trials))]
 
 
-def propose(space: Space, settings: Settings, trials: list[Record]) -> Point:
-    """The changes to try next: none at first, then random ones, then those that TPE suggests."""
-    if not trials:
-        return {}
-    import optuna
+def _next_point(entry: Entry, trials: list[Trial]) -> Point:
+    """The entry's own settings come first, and again when a finite space is used up."""
+    from tune.strategy import Strategy
 
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    sampler = optuna.samplers.TPESampler(seed=len(trials), n_startup_trials=1 + RANDOM_TRIALS)
-    study = optuna.create_study(sampler=sampler)
-    for trial in trials:
-        point = space.starting_point(settings) | trial.point
-        distributions = space.distributions(point)
-        study.add_trial(
-            optuna.trial.create_trial(
-                params={key: point[key] for key in distributions},
-                distributions=distributions,
-                # The sampler ignores failed trials, and would return to where they diverged.
-                value=float("inf") if trial.failure else trial.history[-1][OBJECTIVE],
-            )
-        )
-    return study.ask(space.distributions()).params
+    assert entry.space is not None
+    start = entry.space.starting_point(entry.settings)
+    tried = [replace(trial, parameters=start | trial.parameters) for trial in trials]
+    return (tried and Strategy(random_trials=RANDOM_TRIALS).propose(entry.space, tried)) or {}

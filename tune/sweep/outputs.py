@@ -18,9 +18,9 @@ from pipelines.report.evaluation import evaluation_sections
 from pipelines.report.outputs import track_results, write_results
 from pipelines.results.summary import Results, describe_protocol, describe_range, mean_and_std
 from pipelines.tracking import Run
-from tune.progress import brief, describe_metrics, describe_point
-from tune.report import count_states, front_plot, search_sections
 from tune.space import Space
+from tune.sweep.progress import brief, describe_metrics, describe_point
+from tune.sweep.report import count_states, front_plot, search_sections
 from tune.trials import STATE_WORDS, Trial, front
 
 COMPARED = ("set_size", "coverage", "accuracy", "conflict_rate")

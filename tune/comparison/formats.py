@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 
-from pipelines.compare.tables import Cell, Table
+from tune.comparison.tables import Cell, Table
 
 # An underscore within a word has no meaning in Markdown, nor has a bracket that opens no link.
 MARKDOWN_SPECIALS = re.compile(r"[\\`*|<>&~$]|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[]")

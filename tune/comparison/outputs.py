@@ -4,16 +4,16 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from cpjdot.files.storage import write_json, write_text
-from pipelines.compare.folder import ComparisonFolder
-from pipelines.compare.formats import latex, markdown
-from pipelines.compare.jobs import OBJECTIVE, Job, Record, reported_jobs
-from pipelines.compare.plan import Plan, reported_scores
-from pipelines.compare.report import write_report
-from pipelines.compare.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
-from pipelines.compare.tables import Table, build_tables, describe
-from pipelines.compare.worker import measure
 from pipelines.report.csv_file import write_csv
 from pipelines.results.stored import read_runs
+from tune.comparison.folder import ComparisonFolder
+from tune.comparison.formats import latex, markdown
+from tune.comparison.jobs import OBJECTIVE, JobRecord, PlannedJob, reported_jobs
+from tune.comparison.plan import Plan, reported_scores
+from tune.comparison.report import write_report
+from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
+from tune.comparison.tables import Table, build_tables, describe
+from tune.comparison.work import measure
 
 FILES = ("tables.md", "tables.tex", "tables.csv", "runs.csv", "report.html", "summary.json")
 
@@ -76,7 +76,7 @@ def write_outputs(folder: Path, name: str, results: Results) -> list[Table]:
     return tables
 
 
-def _measured_record(job: Job, folder: ComparisonFolder) -> Record:
+def _measured_record(job: PlannedJob, folder: ComparisonFolder) -> JobRecord:
     """The job's record, measured afresh from its predictions if a level has been added since."""
     record, wanted = folder.record(job), job.entry.settings.eval
     assert record is not None
@@ -87,7 +87,7 @@ def _measured_record(job: Job, folder: ComparisonFolder) -> Record:
     return record
 
 
-def _result(job: Job, record: Record) -> Result:
+def _result(job: PlannedJob, record: JobRecord) -> Result:
     values = {}
     if not record.failure:
         last = record.history[-1]

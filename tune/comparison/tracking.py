@@ -3,22 +3,22 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from pipelines.compare.jobs import Job, Record
-from pipelines.compare.plan import Plan
-from pipelines.compare.results import Results
 from pipelines.tracking import Tracker
+from tune.comparison.jobs import JobRecord, PlannedJob
+from tune.comparison.plan import Plan
+from tune.comparison.results import Results
 
 FURTHER_METRICS = ("set_size", "coverage", "conflict_rate")
 
 
-class Logbook:
+class ComparisonTracking:
     def __init__(self, tracker: Tracker, plan: Plan) -> None:
         self.tracker = tracker
         scope = {"tasks": list(plan.tasks), "methods": plan.methods, "seeds": list(plan.seeds)}
         tags = {"job": "compare", "folder": tracker.folder, "trials": plan.trials, **scope}
         self.parent = tracker.run("comparison", name=f"compare {plan.name}", tags=tags)
 
-    def log_job(self, job: Job, record: Record) -> None:
+    def log_job(self, job: PlannedJob, record: JobRecord) -> None:
         """Logging a job again adds nothing, so each launch makes up for any that was cut off."""
         entry = job.entry
         tags = {"task": entry.task, "method": entry.method}

@@ -3,10 +3,10 @@ import re
 import pytest
 
 from cpjdot.errors import InputError
-from pipelines.compare.folder import ComparisonFolder, claim_folder
-from pipelines.compare.grid import read_grid
-from pipelines.compare.jobs import OBJECTIVE, Record, due_jobs, reported_jobs
-from pipelines.compare.plan import SEARCH_SEED, make_plan
+from tune.comparison.folder import ComparisonFolder, claim_folder
+from tune.comparison.grid import read_grid
+from tune.comparison.jobs import OBJECTIVE, JobRecord, due_jobs, reported_jobs
+from tune.comparison.plan import SEARCH_SEED, make_plan
 
 GRID = """
 settings: {train.steps: 50}
@@ -109,7 +109,7 @@ def search(plan, entry, objective, records):
         (trial,) = jobs
         size = objective(trial.settings())
         failure = "diverged" if size is None else None
-        records[trial.name] = Record(trial.point, [{OBJECTIVE: size}], failure=failure)
+        records[trial.name] = JobRecord(trial.point, [{OBJECTIVE: size}], failure=failure)
     assert jobs == reported_jobs(plan, entry, stored)
     return jobs
 

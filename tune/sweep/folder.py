@@ -1,7 +1,7 @@
 """A sweep's output folder: one driver at a time, and always the same settings, space and data."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,9 @@ from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged, read_json, write_json
 from cpjdot.settings import Settings
 from cpjdot.settings.identity import FREE_SETTINGS, WEIGHTS, lasting
+from cpjdot.settings.versions import adopt, completed
 from pipelines.command.folder_lock import locked
+from tune.manifest import OTHER_DATA, changes, refuse
 from tune.space import Space
 
 MANIFEST = "sweep.json"
@@ -20,7 +22,6 @@ OUTPUTS = (
     *(STUDY, "summary.json", "best.yaml", "trials.parquet", "report.html", "splits.parquet"),
     *("classes.csv", "model", "plots", "retrained", "failures", "tracking"),
 )
-OTHER_DATA = "the samples, their labels or their split differ"
 
 
 class SweepFolder:
@@ -38,9 +39,10 @@ class SweepFolder:
             stored = read_json(path / MANIFEST)
             if not self._manifest.keys() <= stored.keys():
                 raise damaged(path / MANIFEST, "entries are missing")
-            self._refuse("settings", _changes(stored["settings"], self._manifest["settings"]))
+            began = completed(stored["settings"])
+            self._refuse("settings", changes(began, self._manifest["settings"]))
             old, new = _space_entries(stored["space"]), _space_entries(space.describe())
-            self._refuse("search space", _changes(dict.fromkeys(new, "absent") | old, new))
+            self._refuse("search space", changes(dict.fromkeys(new, "absent") | old, new))
             self._manifest = stored
         elif taken := [name for name in OUTPUTS if (path / name).exists()]:
             raise InputError(f"{path} holds {taken[0]} of another job. Choose another --out.")
@@ -59,11 +61,11 @@ class SweepFolder:
     def check_split(self, fingerprint: str) -> None:
         """The part of `check_data` that need not wait for features."""
         if self._manifest.setdefault("split", fingerprint) != fingerprint:
-            self._refuse("data", [OTHER_DATA])
+            self._refuse("data", OTHER_DATA)
 
     def check_data(self, fingerprint: str) -> None:
         if self.resumed and fingerprint != self._manifest["data"]:
-            self._refuse("data", [OTHER_DATA])
+            self._refuse("data", OTHER_DATA)
         self._manifest["data"] = fingerprint
 
     def begin(self) -> None:
@@ -74,12 +76,14 @@ class SweepFolder:
         """Several sweeps may use one `storage` folder."""
         return storage / f"sweep-{self._manifest['id']}" if storage else self.path / CHECKPOINTS
 
-    def _refuse(self, subject: str, changes: list[str]) -> None:
-        if changes:
-            raise InputError(
-                f"The sweep in {self.path} cannot go on with changed {subject}: "
-                f"{'; '.join(changes)}. Undo the change, or choose another --out."
-            )
+    def _refuse(self, subject: str, changed: str) -> None:
+        refuse("sweep", self.path, subject, changed)
+
+
+def as_begun(path: Path, settings: Settings, given: Collection[str]) -> Settings:
+    """The settings with which any sweep in the folder goes on, though defaults have moved."""
+    stored = read_json(path / MANIFEST).get("settings") if (path / MANIFEST).exists() else None
+    return adopt(settings, stored, given) if stored else settings
 
 
 @contextmanager
@@ -102,12 +106,3 @@ def moved_settings(settings: Settings) -> dict[str, Any]:
 
 def _space_entries(description: Mapping[str, Any]) -> dict[str, Any]:
     return {"objectives": description["objectives"], **description["parameters"]}
-
-
-def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    """Only stored keys count, so that a release may add settings."""
-    return [
-        f"{key} was {value} and is now {new.get(key, 'absent')}"
-        for key, value in old.items()
-        if new.get(key, "absent") != value
-    ]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pipelines.compare.statistics import Estimate, Values, average
+from tune.comparison.statistics import Estimate, Values, average
 
 
 class Measure(NamedTuple):

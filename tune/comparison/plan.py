@@ -1,6 +1,6 @@
 """What a comparison will run: checked settings for each method on each task. Reads no data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
@@ -10,7 +10,8 @@ from cpjdot.files.paths import locate
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.loading import INPUTS, KEYWORDS, PATHS, find_config, load_settings
 from cpjdot.settings.methods import MethodSettings
-from pipelines.compare.grid import Grid
+from cpjdot.settings.versions import adopt
+from tune.comparison.grid import Grid
 from tune.space import EMBEDDING_SETTINGS, Space, load_space
 
 # In the order of the tables: CP-JDOT after its baselines.
@@ -58,9 +59,18 @@ def make_plan(
     reference: str | None = None,
     seeds: int | None = None,
     trials: int = 0,
+    manifest: Mapping[str, Any] | None = None,
 ) -> Plan:
-    """`changes` come from the command line, and the keywords override the grid's own choices."""
-    content = grid.content
+    """`changes` come from the command line, and the keywords override the grid's own choices.
+
+    The `manifest` of a folder to go on in keeps its jobs on the settings that they began with.
+    """
+    content, given = grid.content, {*changes}
+
+    def as_begun(settings: Settings, subject: str) -> Settings:
+        stored = (manifest or {}).get(f"settings of {subject}")
+        return adopt(settings, stored, given) if stored else settings
+
     if grid.file is not None:
         changes = _independent_of_folder(changes, grid)
     common = flatten(content.settings)
@@ -70,13 +80,13 @@ def make_plan(
     common, changes = (
         {k: v for k, v in layer.items() if k not in for_methods} for layer in (common, changes)
     )
-    tasks = {label: _task(grid, label, common, changes) for label in content.tasks}
+    tasks = {label: as_begun(_task(grid, label, common, changes), label) for label in content.tasks}
     _check_alike(tasks)
 
     variants = _variants(grid, methods)
     spaces = {k: _space_file(grid, k, v["method.name"]) for k, v in variants.items() if trials}
     entries = [
-        _entry(task, settings, label, variant, for_methods, spaces.get(label))
+        _entry(task, settings, label, variant, for_methods, spaces.get(label), as_begun)
         for task, settings in tasks.items()
         for label, variant in variants.items()
     ]
@@ -176,6 +186,7 @@ def _entry(
     variant: dict[str, Any],
     for_methods: dict[str, Any],
     space_file: Path | None,
+    as_begun: Callable[[Settings, str], Settings],
 ) -> Entry:
     try:
         settings = settings.override({"method.name": variant["method.name"]})
@@ -183,13 +194,14 @@ def _entry(
         settings = settings.override(
             {key: value for key, value in for_methods.items() if key in own_keys} | variant
         )
+        settings = as_begun(settings, f"{label} on {task}")
         space = None if space_file is None else load_space(space_file, settings)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     if space is not None:
         # What a variant sets is what it is there to show, so the search leaves it alone.
         free = {key: domain for key, domain in space.parameters.items() if key not in variant}
-        space = replace(space, parameters=free) if free else None
+        space = replace(space, parameters=free, objectives=("set_size",)) if free else None
     return Entry(task, label, settings, space)
 
 

@@ -9,11 +9,12 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from pipelines.compare.results import ACCURACY, Measure, Results
-from pipelines.compare.statistics import CONFIDENCE, paired_ratio
-from pipelines.compare.tables import Table, describe
 from pipelines.report import page
 from pipelines.report.plots import BLUE, GREY, ORANGE, Plot, plot, shorten
+from tune.comparison.results import ACCURACY, Measure, Results
+from tune.comparison.statistics import CONFIDENCE, paired_ratio
+from tune.comparison.tables import Table, describe
+from tune.trials import unbeaten
 
 MARKERS = "osD^vP*X<>ph"
 
@@ -116,9 +117,8 @@ def _draw_by_task(results: Results, measure: Measure, axes: Axes) -> None:
 def _draw_conflicts(results: Results, task: str, axes: Axes) -> None:
     measures = results.headline("set_size"), results.headline("conflict_rate")
     points = np.array([[_mean(results, m, by, task) for by in measures] for m in results.methods])
-    by_size = points[np.argsort(points[:, 0])]
-    front = by_size[by_size[:, 1] == np.fmin.accumulate(by_size[:, 1])]
-    axes.plot(*front.T, color=GREY, linewidth=1)
+    measured = points[~np.isnan(points).any(1)]
+    axes.plot(*measured[unbeaten(measured.tolist())].T, color=GREY, linewidth=1)
     for at, method in enumerate(results.methods):
         axes.plot(*points[at], MARKERS[at % len(MARKERS)], label=shorten(method))
     axes.set(xlabel="Set size", ylabel="Conflicting sets")

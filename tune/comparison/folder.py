@@ -11,9 +11,11 @@ from typing import Any
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json, write_json
 from cpjdot.settings.identity import lasting
+from cpjdot.settings.versions import completed
 from pipelines.command.folder_lock import locked
-from pipelines.compare.jobs import Job, Record
-from pipelines.compare.plan import Plan
+from tune.comparison.jobs import JobRecord, PlannedJob
+from tune.comparison.plan import Plan
+from tune.manifest import OTHER_DATA, changes, refuse
 
 MANIFEST = "comparison.json"
 RECORD = "record.json"
@@ -26,12 +28,11 @@ class ComparisonFolder:
 
     def __init__(self, path: Path, plan: Plan) -> None:
         self.path = path
-        self._records: dict[Path, Record | None] = {}
-        self._manifest: dict[str, dict[str, Any]] = {}
+        self._records: dict[Path, JobRecord | None] = {}
+        self._manifest = read_manifest(path)
         if (path / MANIFEST).exists():
-            self._manifest = read_json(path / MANIFEST)
             if not any(f"settings of {task}" in self._manifest for task in plan.tasks):
-                raise self._refusal("data", f"it has no task {' or '.join(plan.tasks)}")
+                self._refuse("data", f"it has no task {' or '.join(plan.tasks)}")
         elif path.exists() and any(not entry.name.startswith(".") for entry in path.iterdir()):
             raise InputError(f"{path} holds files, but no comparison. Choose another --out.")
         for task, settings in plan.tasks.items():
@@ -48,46 +49,41 @@ class ComparisonFolder:
         """Check a task's data, split by each of some seeds, against what earlier jobs saw."""
         stored = self._manifest.setdefault(f"data of {task}", {})
         if any(stored.setdefault(str(seed), new) != new for seed, new in fingerprints.items()):
-            raise self._refusal(f"data of {task}", "the samples, labels or their split differ")
+            self._refuse(f"data of {task}", OTHER_DATA)
 
     def save_manifest(self) -> None:
         write_json(self.path / MANIFEST, self._manifest)
 
-    def job_folder(self, job: Job) -> Path:
+    def job_folder(self, job: PlannedJob) -> Path:
         return self.path.joinpath("jobs", _slug(job.entry.task), _slug(job.entry.method), job.name)
 
-    def record(self, job: Job) -> Record | None:
+    def record(self, job: PlannedJob) -> JobRecord | None:
         path = self.job_folder(job) / RECORD
         if path not in self._records:
             try:
-                self._records[path] = Record(**read_json(path)) if path.exists() else None
+                self._records[path] = JobRecord(**read_json(path)) if path.exists() else None
             except (InputError, TypeError):
                 raise InputError(f"{path} is damaged. Delete it to repeat that job.") from None
         return self._records[path]
 
-    def save_record(self, job: Job, record: Record) -> None:
+    def save_record(self, job: PlannedJob, record: JobRecord) -> None:
         """Call this last: a job that has a record is over."""
         path = self.job_folder(job) / RECORD
         write_json(path, asdict(record))
         self._records[path] = record
 
     def _bind(self, subject: str, values: Mapping[str, Any]) -> None:
-        """Only stored keys count, so that a release may add settings."""
         values = {key: value for key, value in lasting(values).items() if key not in EXTENSIBLE}
         self._manifest[subject] = stored = lasting(self._manifest.get(subject, values))
-        changes = [
-            f"{key} was {old} and is now {values.get(key, 'absent')}"
-            for key, old in stored.items()
-            if values.get(key, "absent") != old
-        ]
-        if changes:
-            raise self._refusal(subject, "; ".join(changes))
+        is_settings = subject.startswith("settings")
+        self._refuse(subject, changes(completed(stored) if is_settings else stored, values))
 
-    def _refusal(self, subject: str, changes: str) -> InputError:
-        return InputError(
-            f"The comparison in {self.path} cannot go on with changed {subject}: {changes}. "
-            "Undo the change, or choose another --out."
-        )
+    def _refuse(self, subject: str, changed: str) -> None:
+        refuse("comparison", self.path, subject, changed)
+
+
+def read_manifest(path: Path) -> dict[str, dict[str, Any]]:
+    return read_json(path / MANIFEST) if (path / MANIFEST).exists() else {}
 
 
 @contextmanager

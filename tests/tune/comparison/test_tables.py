@@ -2,10 +2,10 @@ import csv
 
 import pytest
 
-from pipelines.compare.formats import latex, markdown
-from pipelines.compare.outputs import write_outputs
-from pipelines.compare.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
-from pipelines.compare.tables import Cell, Table, build_tables
+from tune.comparison.formats import latex, markdown
+from tune.comparison.outputs import write_outputs
+from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
+from tune.comparison.tables import Cell, Table, build_tables
 
 SIZES = {
     ("near", "st"): [1.0, 3.0],

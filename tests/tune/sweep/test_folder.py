@@ -2,8 +2,8 @@ import pytest
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from tune.folder import claim_folder
 from tune.space import Range, Space
+from tune.sweep.folder import claim_folder
 
 SETTINGS = Settings().override({"data.source": "a.csv", "data.target": "b.csv"})
 RATE = {"train.learning_rate": Range(0.001, 0.1)}

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from pipelines.compare.results import ACCURACY, TRAIN_SECONDS, Measure, Results
-from pipelines.compare.statistics import CONFIDENCE, Estimate, paired_difference, paired_ratio
+from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Results
+from tune.comparison.statistics import CONFIDENCE, Estimate, paired_difference, paired_ratio
 
 TITLES = {"set_size": "Set size", "coverage": "Coverage (%)", "conflict_rate": "Conflicts (%)"}
 PERCENTAGES = {"coverage", "macro_coverage", "empty_rate", "accuracy", "conflict_rate"}

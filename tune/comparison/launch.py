@@ -1,0 +1,149 @@
+"""One launch of a comparison: read the data, run the missing jobs, and write the tables."""
+
+import logging
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+
+from cpjdot.data.load import fingerprint
+from cpjdot.data.samples import Task
+from cpjdot.errors import InputError
+from pipelines.cluster.connection import Cluster
+from pipelines.results.stored import StoredRun, store_run
+from pipelines.runs.perform import check_evaluable
+from pipelines.runs.prepare import CheckedData, check_data
+from pipelines.tracking import Tracker
+from tune.comparison.folder import ComparisonFolder
+from tune.comparison.formats import markdown
+from tune.comparison.jobs import OBJECTIVE, JobRecord, PlannedJob, due_jobs, outline
+from tune.comparison.outputs import FILES, gather_results, write_outputs
+from tune.comparison.plan import SEARCH_SEED, Plan
+from tune.comparison.tables import describe
+from tune.comparison.tracking import ComparisonTracking
+from tune.comparison.work import run_and_measure
+from tune.jobs import Failure, Job, Jobs, Record
+from tune.scheduler import run_jobs
+from tune.worker import train_trial
+
+logger = logging.getLogger(__name__)
+
+Splits = dict[tuple[str, int], Task]  # by the task's label and the seed
+
+
+def compare(
+    plan: Plan, folder: ComparisonFolder, tracker: Tracker, cluster: Cluster | None
+) -> tuple[str, bool]:
+    """The tables to print, and whether a reported run failed. Finished jobs need no `cluster`."""
+    data = _checked_data(plan)
+    if cluster is not None:
+        cluster.connect({settings.model.backbone for settings in plan.tasks.values()})
+        for label, settings in plan.tasks.items():
+            cluster.check_inputs(settings, data[label].tasks[0])
+        if any(checked.trains_on_images for checked in data.values()):
+            cluster.check_storage(folder.path, "Give --out a folder that every node shares.")
+    splits = _ready_splits(plan, data, folder)
+    folder.save_manifest()
+    tracking = ComparisonTracking(tracker, plan)
+    if cluster is not None:
+        run_jobs(iter(_MissingJobs(plan, splits, folder, tracking)), lambda: cluster)
+    for job, finished in outline(plan, folder.record):
+        if finished and (record := folder.record(job)):
+            tracking.log_job(job, record)
+
+    results = gather_results(plan, folder)
+    tables = write_outputs(folder.path, plan.name, results)
+    tracking.log_results(results, [folder.path / name for name in FILES])
+    shown = tables[: 2 if len(plan.tasks) > 1 else 1] + (tables[-1:] if results.failed else [])
+    return markdown(describe(results), shown), bool(results.failed)
+
+
+class _MissingJobs:
+    """Each job as it becomes due. The driver stores what a worker returns."""
+
+    def __init__(
+        self, plan: Plan, splits: Splits, folder: ComparisonFolder, tracking: ComparisonTracking
+    ) -> None:
+        self._plan, self._splits, self._folder, self._tracking = plan, splits, folder, tracking
+        self._due = deque(job for e in plan.entries for job in due_jobs(plan, e, folder.record))
+        finished = [is_finished for _, is_finished in outline(plan, folder.record)]
+        self._done, self._total, self._running = sum(finished), len(finished), 0
+
+    def __iter__(self) -> Jobs:
+        while self._due or self._running:
+            yield self._start(self._due.popleft()) if self._due else None
+
+    def _start(self, job: PlannedJob) -> Job:
+        self._running += 1
+        task, place = self._splits[job.entry.task, job.seed], self._folder.job_folder(job)
+        return Job(
+            str(job),
+            train_trial if job.is_trial else partial(run_and_measure, place),
+            job.entry.settings,
+            task,
+            changes={**job.point, "seed": job.seed},
+            # Jobs on features take seconds, and are cheaper to repeat than to checkpoint.
+            checkpoint=place / "checkpoint.safetensors" if task.has_images else None,
+            on_result=partial(self._store_trial if job.is_trial else self._store_run, job),
+            on_failure=partial(self._store_failure, job),
+        )
+
+    def _store_trial(self, job: PlannedJob, history: list[Record]) -> None:
+        figure = f"validation set size {history[-1][OBJECTIVE]:.2f}"
+        self._end(job, JobRecord(job.point, history), figure)
+
+    def _store_run(self, job: PlannedJob, result: tuple[list, list, StoredRun | None]) -> None:
+        history, measures, run = result
+        if run is not None:
+            store_run(run)
+        figure = f"set size {measures[0]['set_size']:.2f}"
+        self._end(job, JobRecord(job.point, history, measures), figure)
+
+    def _store_failure(self, job: PlannedJob, failure: Failure) -> None:
+        record = JobRecord(job.point, failure=failure.cause, traceback=failure.details)
+        self._end(job, record, f"failed with {failure.cause}")
+
+    def _end(self, job: PlannedJob, record: JobRecord, outcome: str) -> None:
+        self._folder.save_record(job, record)
+        self._tracking.log_job(job, record)
+        self._running -= 1
+        self._done += 1
+        logger.info("[%d/%d] %s: %s", self._done, self._total, job, outcome)
+        if job.is_trial:
+            self._due.extendleft(due_jobs(self._plan, job.entry, self._folder.record)[::-1])
+
+
+def _checked_data(plan: Plan) -> dict[str, CheckedData]:
+    """Read and check every task before any is embedded, and split it once for each seed."""
+    data = {}
+    for label, settings in plan.tasks.items():
+        logger.info("Task %s", label)
+        # The search's split is always drawn: launches that share no other seed still share it.
+        seeds = [*plan.seeds, SEARCH_SEED]
+        with _naming(label):
+            data[label] = check_data([settings.override({"seed": seed}) for seed in seeds])
+            for entry in plan.entries:
+                if entry.task == label:
+                    check_evaluable(entry.settings, data[label].tasks[0])
+            if plan.trials and not len(data[label].tasks[-1].validation):
+                raise InputError("--trials needs validation rows, and there are none. Add some.")
+    return data
+
+
+def _ready_splits(plan: Plan, data: Mapping[str, CheckedData], folder: ComparisonFolder) -> Splits:
+    splits = {}
+    for label, checked in data.items():
+        with _naming(label):
+            tasks = dict(zip([*plan.seeds, SEARCH_SEED], checked.ready_tasks(), strict=True))
+        folder.bind_data(label, {seed: fingerprint(task) for seed, task in tasks.items()})
+        tasks[SEARCH_SEED] = tasks[SEARCH_SEED].without_heldout()
+        splits.update({(label, seed): task for seed, task in tasks.items()})
+    return splits
+
+
+@contextmanager
+def _naming(task: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Task {task}: {error}") from None

@@ -1,0 +1,42 @@
+"""What a worker does for a reported run: one training, and its figures on the held-out rows."""
+
+from pathlib import Path
+from typing import Any
+
+from cpjdot.conformal.evaluation import evaluate
+from cpjdot.data.samples import Task
+from cpjdot.settings import Settings
+from pipelines.results.stored import StoredRun
+from pipelines.runs.perform import perform_run, stored_run
+from tune.comparison.plan import reported_scores
+from tune.jobs import Record
+
+
+def run_and_measure(
+    folder: Path, settings: Settings, task: Task, **options: Any
+) -> tuple[list[Record], list[dict[str, Any]], StoredRun | None]:
+    """The run's reports, its measures, and any predictions for the driver to store in `folder`."""
+    run = stored_run(folder, perform_run(settings, task, **options), task)
+    return run.history, measure(run), run
+
+
+def measure(run: StoredRun) -> list[dict[str, Any]]:
+    """Each held-out metric, averaged over the splits, for each reported score and level.
+
+    The seed alone draws the splits, so all methods and scores are measured on the same ones.
+    """
+    measures = []
+    for score in reported_scores(run.settings):
+        evaluation = evaluate(
+            run.heldout,
+            run.settings.override({"eval.score": score}).eval,
+            seed=run.settings.seed,
+            validation=run.validation,
+            class_groups=run.class_groups,
+            conflicts=run.conflicts,
+        )
+        metrics = evaluation.metrics()
+        for at, alpha in enumerate(evaluation.alphas):
+            means = {name: float(values[at].mean()) for name, values in metrics.items()}
+            measures.append({"score": score, "alpha": alpha, **means})
+    return measures

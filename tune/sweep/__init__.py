@@ -1,0 +1,1 @@
+"""One search: its folder, its trials, its conclusion and its report."""

@@ -1,0 +1,185 @@
+"""One launch of a sweep: read the data, run the missing trials, and conclude."""
+
+import logging
+import math
+import shutil
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
+from typing import Protocol
+
+from cpjdot.conformal.calibration import rows_needed
+from cpjdot.data.load import fingerprint
+from cpjdot.data.samples import Task
+from cpjdot.errors import InputError
+from cpjdot.settings import Settings
+from cpjdot.settings.by_input import input_defaults
+from pipelines.cluster.connection import Cluster
+from pipelines.runs.perform import check_evaluable
+from pipelines.runs.prepare import check_data
+from pipelines.tracking import Tracker
+from tune.jobs import Job, Jobs, Work
+from tune.scheduler import run_jobs
+from tune.space import Choices, Space
+from tune.strategy import Strategy
+from tune.study import Study
+from tune.sweep.folder import STUDY, SweepFolder
+from tune.sweep.outputs import write_trials
+from tune.sweep.progress import Progress
+from tune.sweep.trial_jobs import TrialJobs
+from tune.trials import Trial, picked
+from tune.worker import train_trial
+
+logger = logging.getLogger(__name__)
+
+SHARING_REMEDY = "Give --storage a folder that all nodes share, for the checkpoints."
+
+
+class Conclusion(Protocol):
+    """What a sweep makes of its trials."""
+
+    def jobs(self, trials: Sequence[Trial]) -> Jobs:
+        """Any further jobs. They run on the workers that ran the trials."""
+
+    def finish(self, trials: Sequence[Trial]) -> str:
+        """Write and track the results, with summary.json last, and return the text to print."""
+
+
+class Sweep:
+    def __init__(
+        self,
+        folder: SweepFolder,
+        settings: Settings,
+        space: Space,
+        tracker: Tracker,
+        cluster: Cluster,
+        *,
+        storage: Path | None = None,
+        pick: int | None = None,
+    ) -> None:
+        """Make every refusal that can precede the embedding, and then embed."""
+        data = check_data([settings])
+        [self.task] = data.tasks
+        _check_task(self.task, settings, space)
+        folder.check_split(fingerprint(self.task, content=False))
+        defaults = input_defaults(settings.method, images=data.trains_on_images)
+        self.settings = settings.override({"method": defaults})
+        self.folder = folder
+        self._path = folder.path
+        self.space = space
+        self._cluster = cluster
+        self.checkpoints = folder.checkpoints(storage)
+        self.pick = pick
+        if pick is not None:
+            picked(self.trials(), pick, space.objectives)
+        unfinished = not (self._path / "summary.json").exists()
+        if not folder.resumed or (unfinished and data.needs_embedding):
+            # A cluster that cannot run the sweep must not leave a folder bound to these settings.
+            self._ready_cluster  # noqa: B018
+        [self.task] = data.ready_tasks()
+        folder.check_data(fingerprint(self.task))
+        if not folder.resumed:
+            folder.begin()
+        fixed = {k: v for k, v in self.settings.flat().items() if k not in space.parameters}
+        tags = {"job": "search", "space": space.name, "folder": self._path}
+        self.run = tracker.run("sweep", name=self._path.name, params=fixed, tags=tags)
+        self.progress = Progress(tracker, self.run, space.objectives)
+        for trial in self.trials():
+            if trial.finished:
+                self.progress.track(trial)
+
+    def complete(
+        self,
+        total: int,
+        strategy: Strategy,
+        conclusion: Conclusion,
+        *,
+        work: Work = train_trial,
+        deadline: float = math.inf,
+    ) -> str:
+        """Bring the finished trials up to `total`, conclude, and return the text to print."""
+        search = TrialJobs(
+            Study(self._path / STUDY, self.space, self.settings, strategy),
+            self.progress,
+            work,
+            self.settings,
+            self.task,
+            total,
+            checkpoints=self.checkpoints,
+            failures=self._path / "failures",
+            deadline=deadline,
+        )
+
+        def concluding() -> Jobs:
+            yield from conclusion.jobs(self.trials())
+
+        with closing(self._searching(search)) as searching:
+            jobs = chain(searching, concluding())
+            run_jobs(jobs, lambda: self._ready_cluster, until=search.out_of_time)
+        if search.out_of_time():
+            logger.info("The time budget is spent. The same command would go on from here.")
+            run_jobs(concluding(), lambda: self._ready_cluster)
+        trials = self.trials()
+        write_trials(self._path / "trials.parquet", trials, self.space)
+        text = conclusion.finish(trials)
+        if all(trial.finished for trial in trials):
+            shutil.rmtree(self.checkpoints, ignore_errors=True)
+        return text
+
+    def trials(self) -> list[Trial]:
+        """As stored on disk. Any that were running count as interrupted from then on."""
+        return Study(self._path / STUDY, self.space, self.settings).trials()
+
+    def _searching(self, search: TrialJobs) -> Generator[Job | None, None, None]:
+        finished = search.total - search.missing
+        if search.missing <= 0:
+            if self.pick is None:
+                logger.info("The sweep in %s already has %d trials.", self._path, finished)
+            return
+        workers = self._ready_cluster.workers
+        logger.info(
+            "%s %d trials, %d at a time on %s, into %s. Figures are from %d validation rows.",
+            f"Resuming after {finished} of" if finished else "Running",
+            *(search.total, workers.concurrent, "GPUs" if workers.gpus else "CPUs"),
+            *(self._path, len(self.task.validation)),
+        )
+        try:
+            yield from search
+        finally:
+            # Read back from disk, since an interruption may have come in the middle of anything.
+            trials = self.trials()
+            for trial in trials:
+                if trial.started:
+                    self.progress.track(trial)
+            write_trials(self._path / "trials.parquet", trials, self.space)
+
+    @cached_property
+    def _ready_cluster(self) -> Cluster:
+        """Connected and checked at first use, so that a finished sweep needs no cluster."""
+        searched = self.space.parameters.get("model.backbone")
+        others = searched.values if isinstance(searched, Choices) else ()
+        self._cluster.connect([self.settings.model.backbone, *map(str, others)])
+        self._cluster.check_inputs(self.settings, self.task)
+        self._cluster.check_storage(self.checkpoints, SHARING_REMEDY)
+        return self._cluster
+
+
+def _check_task(task: Task, settings: Settings, space: Space) -> None:
+    needs_conflicts = (
+        "conflict_rate" in space.objectives or "eval.conflict_penalty" in space.parameters
+    )
+    if needs_conflicts and (task.conflicts is None or not task.conflicts.any()):
+        raise InputError(
+            f"Search space {space.name} controls conflicting sets, but no classes of this task "
+            "conflict. Set data.class_groups or data.conflicts, or search another --space."
+        )
+    needed = rows_needed(settings.eval.alpha)
+    if len(task.validation) < needed:
+        raise InputError(
+            f"The target has {len(task.validation)} validation rows, and ranking trials at "
+            f"eval.alpha = {settings.eval.alpha:g} takes at least {needed}: with fewer, every set "
+            "is full. Raise data.validation_fraction or eval.alpha, or label more samples."
+        )
+    check_evaluable(settings, task)

@@ -143,7 +143,7 @@ def _domain(key: str, form: Any, settings: Settings) -> Range | Choices:
 
 
 def _check_searchable(key: str, settings: Settings) -> None:
-    if key == "eval.alpha":
+    if key in ("eval.alpha", "eval.confidence"):
         reason = "trials would shrink their sets by giving up coverage (method.alpha can vary)"
     elif key == "seed" or key.startswith("data."):
         reason = "trials are comparable only on the same samples and the same split"

@@ -25,6 +25,7 @@ COMMON_TO_ALL = {
     *("seed", "model.frozen", *EMBEDDING_SETTINGS),
     *("eval.alpha", "eval.extra_alphas", "eval.score", "eval.temperature", "eval.repeats"),
     *("eval.randomized", "eval.never_empty", "eval.calibration", "eval.per_group"),
+    "eval.confidence",
 }
 
 
@@ -145,7 +146,7 @@ def _task(grid: Grid, label: str, common: dict[str, Any], changes: dict[str, Any
 def _check_alike(tasks: Mapping[str, Settings]) -> None:
     (first, expected), *others = ((label, settings.flat()) for label, settings in tasks.items())
     for label, values in others:
-        for key in ("seed", "eval.alpha", "eval.extra_alphas", "eval.score"):
+        for key in ("seed", "eval.alpha", "eval.extra_alphas", "eval.score", "eval.confidence"):
             if values[key] != expected[key]:
                 raise InputError(
                     f"{key} is {expected[key]} for task {first} and {values[key]} for {label}, "

@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Protocol
 
-from cpjdot.conformal.calibration import rows_needed
+from cpjdot.conformal.calibration import level_name, rows_needed
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
@@ -175,11 +175,12 @@ def _check_task(task: Task, settings: Settings, space: Space) -> None:
             f"Search space {space.name} controls conflicting sets, but no classes of this task "
             "conflict. Set data.class_groups or data.conflicts, or search another --space."
         )
-    needed = rows_needed(settings.eval.alpha)
+    needed = rows_needed(settings.eval.alpha, settings.eval.confidence)
     if len(task.validation) < needed:
+        level = level_name(settings.eval.alpha, settings.eval.confidence)
         raise InputError(
             f"The target has {len(task.validation)} validation rows, and ranking trials at "
-            f"eval.alpha = {settings.eval.alpha:g} takes at least {needed}: with fewer, every set "
+            f"{level} takes at least {needed}: with fewer, every set "
             "is full. Raise data.validation_fraction or eval.alpha, or label more samples."
         )
     check_evaluable(settings, task)

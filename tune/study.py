@@ -83,7 +83,9 @@ class Study:
             trial.report(values[0], index)
         if last:
             self._study.tell(self._running.pop(number), values)
-        elif self._strategy.should_prune(self._space, self.trials(), number, self._reports):
+        elif index == len(self.trial(number).history) and self._strategy.should_prune(
+            self._space, self.trials(), number, self._reports
+        ):
             self._study.tell(self._running.pop(number), state=TrialState.PRUNED)
 
     def fail(self, number: int, cause: str) -> None:

@@ -11,7 +11,10 @@ from pipelines.command import cli
 from pipelines.command.folder_lock import locked
 from pipelines.tracking import Tracker
 
-EVALUATED_SETTINGS = ("seed", "eval.", "data.class_groups", "data.conflicts", "data.encoding")
+# These say how to read a prediction table. A run's rows and groups were fixed when it trained.
+TABLE_SETTINGS = ("data.group_by", "data.label_column", "data.use_splits")
+DATA_SETTINGS = ("data.class_groups", "data.conflicts", "data.encoding", *TABLE_SETTINGS)
+EVALUATED_SETTINGS = ("seed", "eval.", *DATA_SETTINGS)
 OUTPUTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "plots", "run.json")
 
 
@@ -31,6 +34,11 @@ def main(argv: list[str] | None = None) -> None:
     for path in inputs:
         if not path.exists():
             raise InputError(f"{path} does not exist. Give a run's folder or a prediction table.")
+        if path.is_dir() and (fixed := [k for k in TABLE_SETTINGS if k in cli.changes_from(args)]):
+            raise InputError(
+                f"{fixed[0]} applies to a prediction table, and {path} is a run, whose split is "
+                "fixed. Train again with that setting."
+            )
     folder = cli.output_folder(args.out, "evaluate")
     if taken := [name for name in OUTPUTS if (folder / name).exists()]:
         raise InputError(
@@ -72,7 +80,7 @@ def _changes(args: argparse.Namespace) -> dict[str, Any]:
             Settings().override({key: changes[key]})  # a typing mistake gets its own message
             raise InputError(
                 f"Setting {key} cannot change predictions that are already stored. Evaluation "
-                "takes seed, eval.*, data.class_groups, data.conflicts and data.encoding."
+                f"takes seed, eval.*, {', '.join(DATA_SETTINGS)}."
             )
     settings, given = load_settings(args.config, changes).flat(), set(changes)
     if args.config is not None:

@@ -23,6 +23,7 @@ logger = logging.getLogger("pipelines.predict")  # as a command, __name__ is "__
 CHANGEABLE = (
     *("eval.alpha", "eval.confidence", "eval.never_empty"),
     *("data.encoding", "data.feature_columns", "data.root", "data.skip_unreadable"),
+    *("data.file_column", "data.exclude", "data.skip_masks"),
 )
 FIRST_COLUMNS = ["id", "set", "set_size"]
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -93,6 +93,15 @@ def path_groups(
     return None, Grouping(ignored=(ignored,))
 
 
+def check_group_by(name: str, grouping: Grouping, group_by: str) -> None:
+    """A mistyped `data.group_by` must not pass for groups that are respected."""
+    if group_by not in GROUP_KEYWORDS and (grouping.guessed or not grouping.by):
+        raise InputError(
+            f"data.group_by is {group_by}, and {name} has no such column or folders. Name one of "
+            "its columns, or use subfolder, folder, auto or none."
+        )
+
+
 def trusted_groups(
     name: str, groups: Texts | None, grouping: Grouping
 ) -> tuple[Texts | None, list[str]]:

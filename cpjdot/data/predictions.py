@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,20 +12,27 @@ from numpy.typing import NDArray
 
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.data.classes import match_names
+from cpjdot.data.groups import check_group_by, column_groups, trusted_groups
+from cpjdot.data.readers.roles import label_column
 from cpjdot.data.readers.table_files import read_table
 from cpjdot.data.readers.tables import Table
+from cpjdot.data.training_rows import untrained_rows
 from cpjdot.errors import InputError
 from cpjdot.files.storage import check_version, damaged, write_parquet
 from cpjdot.names import counted, listing, name_key
+from cpjdot.settings.data import DataSettings
 
 CLASS_COLUMN = re.compile(r"(p|logit)(?:\s*_|\s)\s*(.+)", re.IGNORECASE | re.DOTALL)
 # Wide enough for probabilities that were rounded for a spreadsheet.
 SUM_TOLERANCE = 0.02
 
 
-def read_predictions(path: str | Path, encoding: str | None = None) -> Predictions:
+def read_predictions(
+    path: str | Path, encoding: str | None = None, *, data: DataSettings | None = None
+) -> Predictions:
     """Read anybody's prediction table. A bad cell is refused by its row and column."""
-    predictions = _from_table(read_table(path, encoding))
+    data = data or DataSettings()
+    predictions = _from_table(read_table(path, encoding or data.encoding), data)
     # Arrow would keep the table's memory for reuse: about 1 GB for a million rows of 100 classes.
     pa.default_memory_pool().release_unused()
     return predictions
@@ -62,14 +70,26 @@ def read_stored_logits(path: Path, classes: Sequence[str]) -> Predictions:
     return Predictions(tuple(classes), logits, labels, ids=ids, groups=groups)
 
 
-def _from_table(table: Table) -> Predictions:
+def _from_table(table: Table, data: DataSettings) -> Predictions:
     columns, classes, are_logits = _class_columns(table)
-    labels, classes = _labels(table, classes)
+    label, notices = label_column(table, data.label_column, columns)
+    if label is None:
+        problem = f"{table.path} has no label column. Add one with each row's true class."
+        raise InputError(" ".join([problem, *notices]))
+    others = [column for column in table.columns if column not in (label, *columns)]
+    groups, grouping = column_groups(others, table.text, data.group_by)
+    check_group_by(str(table.path), grouping, data.group_by)
+    groups, found = trusted_groups(str(table.path), groups, grouping)
+    kept, marked = untrained_rows(table, others, groups, use_splits=data.use_splits)
+    notices = [*table.notices, *notices, *found, *marked]
+    if not kept.all():
+        table = replace(table, cells=table.cells.filter(kept), rows=table.rows[kept])
+        groups = None if groups is None else groups[kept]
+
+    labels, classes = _labels(table, label, classes)
     single = all(table.cells[column].type == pa.float32() for column in columns)
     outputs = table.numbers(columns, np.float32 if single else np.float64)
-    ids, groups = (table.text(c) if (c := table.find(key)) else None for key in ("id", "group"))
-
-    notices = list(table.notices)
+    ids = table.text(column) if (column := table.find("id")) else None
     if not are_logits:
         _check_probabilities(table, columns, outputs)
     elif outputs.min() >= 0 and np.allclose(outputs.sum(1), 1, atol=SUM_TOLERANCE):
@@ -108,11 +128,10 @@ def _class_columns(table: Table) -> tuple[list[str], tuple[str, ...], bool]:
     return list(first.values()), tuple(first), "logit" in kinds
 
 
-def _labels(table: Table, classes: tuple[str, ...]) -> tuple[NDArray[np.int64], tuple[str, ...]]:
+def _labels(
+    table: Table, column: str, classes: tuple[str, ...]
+) -> tuple[NDArray[np.int64], tuple[str, ...]]:
     """Each row's class, and the class names, spelt as in the labels if the headers differ."""
-    column = table.find("label")
-    if column is None:
-        raise InputError(f"{table.path} has no label column. Add one with each row's true class.")
     texts = table.text(column)
     spellings = dict.fromkeys(texts)
     matches = match_names(filter(None, spellings), classes)

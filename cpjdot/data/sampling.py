@@ -26,10 +26,12 @@ def sampling_caveats(task: Task) -> list[str]:
 
     Parts that were drawn at random from the same rows cannot differ, and are not tested.
     """
-    drawn = [task.part(part) for part in _LABELLED if part not in task.given_parts]
-    if task.transductive or not {"heldout", "unlabeled"} & set(task.given_parts):
+    # Without a held-out part, the validation rows are those that calibrate.
+    given = set(task.given_parts) - (set() if len(task.heldout) else {"heldout", "validation"})
+    drawn = [task.part(part) for part in _LABELLED if part not in given]
+    if task.transductive or not {"heldout", "unlabeled"} & given:
         return []
-    if "heldout" in task.given_parts:
+    if "heldout" in given:
         chosen, others = [task.heldout], [task.unlabeled, *drawn]
         names = "held-out samples", "the target's other samples"
     else:
@@ -38,7 +40,7 @@ def sampling_caveats(task: Task) -> list[str]:
 
     signs = []
     # Equal counts are no sign where the pool's own labels, seen in validation, are as even.
-    is_even = "unlabeled" not in task.given_parts and _could_be_even(task.validation, task.heldout)
+    is_even = "unlabeled" not in given and _could_be_even(task.validation, task.heldout)
     if not is_even and (count := _equal_count(chosen)):
         signs.append(f"they have {count:,} of each class, as if chosen by class")
     if not task.has_images:
@@ -50,7 +52,7 @@ def sampling_caveats(task: Task) -> list[str]:
         return []
     text = (
         f"The {names[0]} do not look like a random draw from the same population as {names[1]}: "
-        f"{', and '.join(signs)}. The guarantee holds for samples like the held-out ones, and may "
+        f"{', and '.join(signs)}. The guarantee holds for samples like the former, and may "
         "not carry over to others. Label a random sample; if only the shares of the classes "
         "differ, eval.calibration=class also restores it."
     )

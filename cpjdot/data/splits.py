@@ -250,6 +250,7 @@ def _protocol(
         notices.append(
             f"The target brings {counted(len(rows['unlabeled']), 'unlabelled sample')}. They are "
             "the whole pool, and no label is hidden. Without them, the pool is drawn from the "
-            "labelled samples."
+            "labelled samples. With --config auto, every label both trains and calibrates, which "
+            "usually gives smaller sets."
         )
     return notices

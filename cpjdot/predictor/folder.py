@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 from torch import Tensor
 
 from cpjdot.conformal.calibration import Strata, class_strata
+from cpjdot.data.coding import Coding
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.files.storage import atomic, damaged, read_json, write_json
@@ -24,6 +25,8 @@ from cpjdot.settings.versions import completed_section
 
 CARD_FILE = "model.json"
 TENSOR_FILE = "model.safetensors"
+# The `data` settings that also apply to the tables that a model is given later.
+READING = ("file_column", "label_column", "group_by")
 
 
 class ModelCard(Section):
@@ -37,6 +40,8 @@ class ModelCard(Section):
     takes_features: bool
     takes_images: bool
     feature_names: tuple[str, ...] | None
+    coding: Coding | None = None  # makes those features from categories and missing values
+    reading: dict[str, str] = Field(default_factory=dict)  # the `READING` settings of the run
     architecture: Architecture
     model: ModelSettings
     backbone_config: dict[str, Any] | None = None  # a timm or Hugging Face model's own
@@ -62,6 +67,8 @@ def new_card(settings: Settings, task: Task, architecture: Architecture, **more:
         takes_features=not task.has_images,
         takes_images=takes_images,
         feature_names=task.feature_names,
+        coding=task.coding,
+        reading={name: getattr(settings.data, name) for name in READING},
         architecture=architecture,
         model=model,
         backbone_config=config,

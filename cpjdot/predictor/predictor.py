@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 from cpjdot.conformal.calibration import (
     shortage_notice,
 )
+from cpjdot.data.groups import trusted_groups
 from cpjdot.errors import InputError
+from cpjdot.names import Caveat
 from cpjdot.predictor.auto import AutoSets
 from cpjdot.predictor.folder import ModelCard, find_model_folder, read_model, write_model
 from cpjdot.predictor.inputs import as_samples, as_texts, class_indices
@@ -117,6 +119,11 @@ class Predictor:
                     )
         samples = replace(samples, **given)
         samples = samples.take(samples.has_label)
+        if groups is None:
+            found, notices = trusted_groups(samples.name, samples.groups, samples.grouping)
+            samples = replace(samples, groups=found)
+            for notice in notices:
+                logger.log(logging.WARNING if isinstance(notice, Caveat) else logging.INFO, notice)
         indices = class_indices(samples, self.classes)
         return replace(self, sets=self.sets.recalibrated(samples, indices))
 

@@ -34,6 +34,7 @@ class DataSettings(Section):
     group_copies: bool = True
     use_splits: bool = True
     heldout_draw: Literal["blind", "after_shots"] = "blind"
+    labels: int | None = Field(default=None, ge=0)
     shots: int = Field(default=3, ge=0)
     validation_fraction: Level = 0.15
     heldout_fraction: Level = 0.35

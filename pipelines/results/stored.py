@@ -17,7 +17,7 @@ from cpjdot.data.predictions import (
 )
 from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged, read_json, write_json, write_text
-from cpjdot.names import listing
+from cpjdot.names import Caveat, listing
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import dump_settings, load_settings
 
@@ -59,6 +59,7 @@ def store_run(run: StoredRun) -> None:
         "conflicts": None if run.conflicts is None else np.argwhere(run.conflicts).tolist(),
         "part_rows": run.part_rows,
         "notices": run.notices,
+        "caveats": [notice for notice in run.notices if isinstance(notice, Caveat)],
         "transductive": run.transductive,
     }
     write_json(run.path / "run.json", description)
@@ -80,7 +81,7 @@ def read_runs(paths: Sequence[Path], changes: Mapping[str, Any]) -> list[StoredR
 
 def _read_table(path: Path, changes: Mapping[str, Any]) -> StoredRun:
     settings = Settings().override(changes)
-    heldout = read_predictions(path, settings.data.encoding)
+    heldout = read_predictions(path, data=settings.data)
     class_groups, conflicts = class_structure(heldout.classes, settings.data)
     return StoredRun(path, settings, heldout, class_groups, conflicts)
 
@@ -109,7 +110,9 @@ def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
             heldout=read_stored_logits(folder / "predictions.parquet", classes),
             class_groups=stored["class_groups"],
             conflicts=conflicts,
-            notices=tuple(stored["notices"]),
+            notices=tuple(
+                Caveat(n) if n in stored.get("caveats", ()) else n for n in stored["notices"]
+            ),
             validation=read_stored_logits(folder / "validation.parquet", classes),
             history=read_json(folder / "history.json")["history"],
             part_rows=stored["part_rows"],

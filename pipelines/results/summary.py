@@ -7,7 +7,7 @@ from typing import Any
 from cpjdot.conformal.calibration import level_name, rows_needed
 from cpjdot.conformal.evaluation import Evaluation, evaluate
 from cpjdot.conformal.summary import METRICS, format_metric, percent_range, summarize
-from cpjdot.names import counted
+from cpjdot.names import Caveat, counted
 from pipelines.results.stored import StoredRun
 
 TRANSDUCTIVE = (
@@ -42,7 +42,9 @@ def evaluate_stored(runs: Sequence[StoredRun], *, curve: bool = True) -> Results
     if any(run.transductive for run in runs):
         summary["guarantee"] = TRANSDUCTIVE
     summary["notices"] += dict.fromkeys(text for run in runs for text in run.heldout.notices)
-    summary["data_notices"] = list(dict.fromkeys(text for run in runs for text in run.notices))
+    found = dict.fromkeys(text for run in runs for text in run.notices)
+    summary["notices"] += [text for text in found if isinstance(text, Caveat)]
+    summary["data_notices"] = list(found)
     summary["runs"] = [_run_summary(*pair) for pair in zip(runs, evaluations, strict=True)]
     return Results(runs, evaluations, summary)
 

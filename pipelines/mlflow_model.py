@@ -4,11 +4,17 @@ import os
 import tempfile
 import warnings
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import cpjdot
 from cpjdot.errors import InputError
-from cpjdot.predictor.folder import find_model_folder, read_model
+from cpjdot.files.hub import library
+from cpjdot.predictor.folder import ModelCard, find_model_folder, read_model
+
+if TYPE_CHECKING:
+    from mlflow.types import Schema
 
 # What predicting imports. cpjdot itself travels inside the model, as no index need have it.
 REQUIREMENTS = (
@@ -17,8 +23,13 @@ REQUIREMENTS = (
 )
 
 
-def save_mlflow_model(model_folder: str | Path, destination: str | Path) -> None:
-    """Write the directory that `mlflow.pyfunc.load_model` opens, in place of an earlier one."""
+def save_mlflow_model(
+    model_folder: str | Path, destination: str | Path, *, read_paths: bool = True
+) -> None:
+    """Write the directory that `mlflow.pyfunc.load_model` opens, in place of an earlier one.
+
+    Without `read_paths`, the model refuses inputs that name files on the machine that runs it.
+    """
     folder = find_model_folder(Path(model_folder).expanduser())
     destination = Path(destination).expanduser()
     card, _ = read_model(folder)
@@ -44,16 +55,41 @@ def save_mlflow_model(model_folder: str | Path, destination: str | Path) -> None
             loader_module="cpjdot.predictor_pyfunc",
             data_path=str(folder),
             code_paths=[str(Path(cpjdot.__file__).parent)],
-            # The predictor checks its own input, which can take several forms.
+            model_config={"read_paths": read_paths},
+            # Without inputs: the predictor checks its own, which can take several forms.
             signature=ModelSignature(
-                params=ParamSchema([ParamSpec(name, "double", at) for name, at in levels.items()])
+                outputs=_outputs(card),
+                params=ParamSchema([ParamSpec(name, "double", at) for name, at in levels.items()]),
             ),
-            pip_requirements=[f"{name}=={version(name).split('+')[0]}" for name in REQUIREMENTS],
+            pip_requirements=_requirements(card),
             metadata={"classes": list(card.classes), "score": card.eval.variant},
         )
         if destination.exists():
             destination.rename(Path(scratch) / "old")
         staged.rename(destination)
+
+
+def _outputs(card: ModelCard) -> "Schema":
+    """The columns of `Prediction.to_frame`."""
+    from mlflow.types import ColSpec, DataType, Schema
+    from mlflow.types.schema import Array
+
+    kinds: dict[str, Any] = {"id": "string", "set": Array(DataType.string)}
+    kinds |= {"set_size": "long", "top_class": "string"}
+    kinds |= {f"{kind}_{name}": "double" for kind in ("p", "pvalue") for name in card.classes}
+    return Schema([ColSpec(kind, name) for name, kind in kinds.items()])
+
+
+def _requirements(card: ModelCard) -> list[str]:
+    """Pins of what this model imports. An optional library is pinned if it is installed."""
+    names = {*REQUIREMENTS}
+    more = card.more_backbones
+    for config in (card.backbone_config, *(backbone["backbone_config"] for backbone in more)):
+        if config is not None:
+            names |= {library(config), "huggingface-hub"}
+    if card.takes_images and find_spec("pydicom"):
+        names.add("pydicom")
+    return [f"{name}=={version(name).split('+')[0]}" for name in sorted(names)]
 
 
 def _is_replaceable(path: Path) -> bool:

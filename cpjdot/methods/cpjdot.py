@@ -54,8 +54,13 @@ class Cpjdot(Method[Options]):
         source, shots, pool = self.outputs(batches)
         scores = training_scores(pool.logits, self.options.score)
         risk = self.conformal_risk(source, pool, scores, self.shot_threshold(shots))
-        supervised = {"source": F.cross_entropy(source.logits, source.labels)}
-        yield Update(supervised | risk.losses, risk.readings)
+        yield Update(self.supervised(source, shots) | risk.losses, risk.readings)
+
+    def supervised(self, source: Outputs, shots: Outputs) -> dict[str, Tensor]:
+        losses = {"source": F.cross_entropy(source.logits, source.labels)}
+        if weight := self.options.lambda_shots:
+            losses["shots"] = weight * F.cross_entropy(shots.logits, shots.labels)
+        return losses
 
     def outputs(self, batches: Mapping[str, Batch]) -> tuple[Outputs, ...]:
         """Source, shots and pool from one pass, so that they share BatchNorm statistics."""

@@ -53,10 +53,7 @@ class CpjdotPlus(Cpjdot[CpjdotPlusSettings]):
         if step in self.refresh_steps:
             self.teacher.refresh(self.average, first=step == self.warmup)
         source, shots, pool = self.outputs(batches)
-        supervised = {
-            "source": F.cross_entropy(source.logits, source.labels),
-            "shots": F.cross_entropy(shots.logits, shots.labels),
-        }
+        supervised = self.supervised(source, shots)
         if step < self.warmup:
             yield Update(supervised)
         else:

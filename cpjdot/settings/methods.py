@@ -27,6 +27,7 @@ class TransportSettings(Section):
     lambda_a: Weight = 0.01
     lambda_cls: Weight = 2.0
     lambda_c: Weight = 0.01
+    lambda_shots: Weight = 0.0
     alpha: Level = 0.1
     lambda_conflict: Weight = 0.0
     lambda_ctrl: Weight | None = None
@@ -50,6 +51,7 @@ class CpjdotPlusSettings(TransportSettings):
     name: Literal["cpjdot-plus"] = "cpjdot-plus"
     lambda_a: Weight = 0.1
     lambda_c: Weight = 0.1
+    lambda_shots: Weight = 1.0
     alpha: Level = 0.05
     score: Literal["hps", "aps", "log"] = "log"
     sigmoid_temperature: Positive = 0.5

@@ -54,7 +54,9 @@ def test_control_without_conflicts_is_refused():
         prepared("cpjdot", lambda_conflict=1)
 
 
-def transcription(method, batches, step, lambda_a, lambda_cls, lambda_conflict=0, lambda_ctrl=None):
+def transcription(
+    method, batches, step, lambda_a, lambda_cls, lambda_conflict=0, lambda_ctrl=None, lambda_shots=0
+):
     network, source, shots, pool = method.network, *batches.values()
 
     def walk(start, end, allowed=1):
@@ -77,6 +79,9 @@ def transcription(method, batches, step, lambda_a, lambda_cls, lambda_conflict=0
         "classification": (lambda_ctrl or lambda_cls) * (plan * miss).sum(),
         "size": 0.01 * torch.sigmoid(threshold - scores).sum(1).mean(),
     }
+    if lambda_shots:
+        own = network(shots.inputs).softmax(1)[range(12), shots.labels]
+        terms["shots"] = -lambda_shots * own.log().mean()
     if lambda_conflict:
         inside = torch.sigmoid(threshold - scores)
         clash = torch.stack([inside[:, TWO_GROUPS[label]].sum(1) for label in source.labels])
@@ -89,7 +94,7 @@ def transcription(method, batches, step, lambda_a, lambda_cls, lambda_conflict=0
     "weights",
     [
         {"lambda_a": 0.01, "lambda_cls": 2},
-        {"lambda_a": 1, "lambda_cls": 1},
+        {"lambda_a": 1, "lambda_cls": 1, "lambda_shots": 0.7},
         {"lambda_a": 0.1, "lambda_cls": 1, "lambda_conflict": 0.3, "lambda_ctrl": 2},
     ],
 )

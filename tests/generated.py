@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image
 
 from cpjdot.data.load import load_task
+from cpjdot.names import Caveat
 from cpjdot.settings.loading import load_settings
 
 
@@ -20,6 +21,18 @@ def write_image(path, format=None):
     path.parent.mkdir(parents=True, exist_ok=True)
     generator = np.random.default_rng(zlib.crc32(bytes(path)))
     Image.fromarray(generator.integers(256, size=(16, 16, 3), dtype=np.uint8)).save(path, format)
+    return path
+
+
+def write_dicom(path, patient):
+    from pydicom import Dataset, uid
+
+    dataset = Dataset()
+    dataset.PatientID, dataset.SOPClassUID = patient, uid.SecondaryCaptureImageStorage
+    generator = np.random.default_rng(zlib.crc32(bytes(path)))
+    dataset.set_pixel_data(generator.integers(4096, size=(16, 16), dtype="u2"), "MONOCHROME2", 12)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    dataset.save_as(path, enforce_file_format=True)
     return path
 
 
@@ -53,4 +66,11 @@ def class_names(task, samples):
 def notice(task_or_domain, words):
     """The one notice that holds these words."""
     (found,) = (text for text in task_or_domain.notices if words in text)
+    return found
+
+
+def caveat(task_or_domain, words):
+    """The same, for a notice that must be shown beside the coverage."""
+    found = notice(task_or_domain, words)
+    assert isinstance(found, Caveat)
     return found

@@ -181,8 +181,8 @@ def _floats(name: str, cells: "pd.Series") -> Numbers:
     def number(row: int, cell: Any) -> float:
         try:
             return np.nan if isinstance(cell, str) and not category_key(cell) else float(cell)
-        except (TypeError, ValueError):
-            raise _not_a_number(name, row, cell) from None
+        except (TypeError, ValueError, OverflowError):
+            raise _not_a_number(name, row) from None
 
     with np.errstate(over="ignore"):
         if cells.dtype.kind in "biuf":
@@ -191,14 +191,14 @@ def _floats(name: str, cells: "pd.Series") -> Numbers:
             plain = cells.astype(object).where(cells.notna(), np.nan)
             values = np.array([number(*pair) for pair in enumerate(plain)], np.float32)
     if len(infinite := np.flatnonzero(np.isinf(values))):
-        raise _not_a_number(name, infinite[0], cells.iloc[infinite[0]])
+        raise _not_a_number(name, infinite[0])
     return values
 
 
-def _not_a_number(name: str, row: int, cell: Any) -> InputError:
+def _not_a_number(name: str, row: int) -> InputError:
     return InputError(
-        f"The input has {str(cell)[:40]!r} in row {row}, column {name} (counted from 0). "
-        "Give a finite number, or leave the cell empty."
+        f"The input has no finite number in row {row}, column {name} (counted from 0). "
+        "Give one, or leave the cell empty."
     )
 
 

@@ -13,13 +13,21 @@ from pandas.api.types import is_list_like
 from scipy.sparse import issparse
 from torch import Tensor
 
+from cpjdot.data.classes import match_names
 from cpjdot.data.domain import Domain, Texts, texts
-from cpjdot.data.inputs import read_samples
+from cpjdot.data.groups import column_groups
 from cpjdot.data.provenance import differences, preprocessing
 from cpjdot.errors import InputError
 from cpjdot.names import listing, name_key
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.payloads import IMAGE_TYPES, image_source, names_a_path
+from cpjdot.predictor.tables import (
+    coded_frame,
+    coded_samples,
+    input_columns,
+    named_columns,
+    read_input,
+)
 from cpjdot.settings.data import DataSettings
 
 NAME = "The input"
@@ -36,23 +44,18 @@ def as_samples(inputs: Any, card: ModelCard, *, read_paths: bool = True) -> Doma
     """
     if isinstance(inputs, np.ndarray) and not inputs.ndim:
         inputs = inputs.item()
+    if card.coding is not None:
+        inputs = named_columns(inputs, card.coding)
     if isinstance(inputs, str | Path) and read_paths and names_a_path(inputs):
         samples = read_input(inputs, card, DataSettings())
     elif isinstance(inputs, Domain):
-        samples = _in_model_order(inputs, card)
+        samples = _in_model_order(coded_samples(inputs, card.coding), card)
     elif (frame := _as_frame(inputs)) is not None:
         samples = _from_frame(frame, card, read_paths)
     else:
         samples = _from_rows(inputs, read_paths)
     _check_fit(samples, card)
     return samples
-
-
-def read_input(path: str | Path, card: ModelCard, data: DataSettings) -> Domain:
-    """From a table of plain numbers, this picks the model's own columns in the model's order."""
-    if card.feature_names is not None and not data.feature_columns:
-        data = data.model_copy(update={"feature_columns": list(card.feature_names)})
-    return read_samples(path, data, every_image=True)
 
 
 def _check_fit(samples: Domain, card: ModelCard) -> None:
@@ -76,6 +79,11 @@ def _check_fit(samples: Domain, card: ModelCard) -> None:
         raise InputError(
             f"{samples.name} and this model's data were embedded differently, in "
             f"{', '.join(unlike)}. Give the images, or embed them with the model's settings."
+        )
+    elif card.coding is not None and samples.features.shape[1] != width:
+        raise InputError(
+            f"{samples.name} does not have the columns that this model takes. Give a DataFrame or "
+            f"a table with {listing(input_columns(card))}."
         )
     elif samples.features.shape[1] != width:
         raise InputError(
@@ -101,15 +109,13 @@ def class_indices(samples: Domain, classes: Sequence[str]) -> NDArray[np.int64]:
     """Each label's class: that of the same name, or else the same but for case and spacing."""
     if not len(samples):
         raise InputError(f"{samples.name} has no labelled samples. Give labels to calibrate on.")
-    keys = [name_key(name) for name in classes]
-    index = {name: at for at, name in enumerate(classes)}
-    others = set(samples.labels) - set(classes)
-    if unknown := sorted(label for label in others if keys.count(name_key(label)) != 1):
+    matches = match_names(samples.labels, classes) | {name: name for name in classes}
+    if unknown := sorted(set(samples.labels) - matches.keys()):
         raise InputError(
             f"{samples.name} has labels that the model does not know: {listing(unknown)}. "
             f"Use its class names: {listing(classes)}."
         )
-    index |= {label: keys.index(name_key(label)) for label in others}
+    index = {label: classes.index(name) for label, name in matches.items()}
     return np.array([index[label] for label in samples.labels], dtype=np.int64)
 
 
@@ -192,17 +198,26 @@ def _from_frame(frame: pd.DataFrame, card: ModelCard, read_paths: bool) -> Domai
         samples = _from_rows(frame[columns["features"]], read_paths)
     elif images is not None:
         samples = _from_rows(frame[images], read_paths)
+    elif card.coding is not None:
+        samples = coded_frame(NAME, frame, card.coding)
     else:
         chosen = _feature_columns(frame, card)
         samples = _from_rows(_matrix(frame[chosen].to_numpy(), chosen), read_paths)
     if len(samples) != len(frame):
         raise InputError(f"{NAME} has one number in each `features` cell. Give a list in each.")
     given = {key: as_texts(frame[columns[key]]) for key in _NOT_FEATURES if key in columns}
+    if label := columns.get(name_key(card.reading.get("label_column", "label"))):
+        given["label"] = as_texts(frame[label])
+    features = set(map(name_key, input_columns(card)))
+    others = [c for key, c in columns.items() if isinstance(c, str) and key not in features]
+    group_by = card.reading.get("group_by", "auto")
+    groups, grouping = column_groups(others, lambda column: as_texts(frame[column]), group_by)
     return replace(
         samples,
         ids=given.get("id", as_texts(frame.index.map(str)) if images is None else samples.ids),
         labels=given.get("label", samples.labels),
-        groups=given.get("group"),
+        groups=groups,
+        grouping=grouping,
     )
 
 

@@ -1,7 +1,6 @@
 """The shipped grids give each method the settings that were published for it."""
 
 import pytest
-
 from pipelines.compare.grid import read_grid
 from pipelines.compare.plan import make_plan
 

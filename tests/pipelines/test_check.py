@@ -103,3 +103,16 @@ def test_a_frozen_backbone_embeds_every_split_alike(folders, tmp_path, monkeypat
     assert list(first.heldout.ids) != list(second.heldout.ids)
     for samples in (first.source, first.heldout, second.heldout):
         assert np.array_equal(samples.features, embed_samples(samples.paths, settings.model))
+
+
+def test_sources_can_be_repeated_and_choices_take_any_case(tables, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "more.csv", "id,Y,X,label\nsource000,0.5,1.5,B\nother,2.5,3.5,c\n")
+    choices = "eval.score=RAPS", "eval.temperature=Fit", "method.name=ST", "data.group_by=None"
+    main([*flags(*tables, *choices), "--source", "more.csv"])
+    lines = [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+    assert [line[:3] for line in lines[3:6]] == ["a 2", "b 2", "c 1"]
+    settings = load_settings(None, {"data.source": ["more.csv", "Digits"], "data.target": "MNIST"})
+    assert settings.data.inputs() == ([str(tmp_path / "more.csv"), "digits"], "mnist")
+    with pytest.raises(InputError, match="given twice"):
+        main([*flags(*tables), "--source", "source.csv"])

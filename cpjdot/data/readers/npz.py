@@ -29,7 +29,8 @@ def read_npz(path: Path, data: DataSettings, expected: Expected) -> Domain:
     classes = arrays.pop("classes", None)
     columns = {}
     for key, array in arrays.items():
-        if array.shape not in ((len(features),), (len(features), 1)):
+        # MATLAB stores a list as a matrix of one row or column.
+        if array.shape not in ((len(features),), (len(features), 1), (1, len(features))):
             raise InputError(
                 f"{path}: {key} has the shape {array.shape}. Give one value for each of the "
                 f"{len(features)} rows of features."

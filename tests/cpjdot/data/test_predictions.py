@@ -8,6 +8,8 @@ from cpjdot.data.predictions import (
     write_predictions,
 )
 from cpjdot.errors import InputError
+from cpjdot.settings.data import DataSettings
+from tests.generated import caveat, notice, write
 
 HEADER = "id,label,p_cat,p_dog\n"
 CLEAN = HEADER + "a,cat,0.75,0.25\nb,dog,0,1\n"
@@ -93,3 +95,32 @@ def test_a_written_table_reads_back_exactly_and_a_cut_one_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(InputError, match="damaged"):
         read_stored_logits(path, written.classes)
+
+
+@pytest.mark.parametrize(
+    ("column", "marks"),
+    [
+        ("split", "train,test,"),
+        ("Data Set", "Training,calibration,TEST"),
+        ("is_train", "True,False,0"),
+    ],
+)
+def test_training_rows_never_calibrate_unannounced(tmp_path, column, marks):
+    rows = map("{},{},0.5,0.5,{}".format, "abc", ["cat", "dog", "cat"], marks.split(","))
+    path = write(tmp_path / "t.csv", "\n".join([f"{HEADER.strip()},{column}", *rows]))
+    predictions = read_predictions(path)
+    assert list(predictions.ids) == ["b", "c"]
+    assert notice(predictions, f"marks 1 row as training rows in {column}. They are left out")
+    every = read_predictions(path, data=DataSettings(use_splits=False))
+    assert len(every) == 3 and caveat(every, "and they calibrate")
+
+
+def test_a_patient_column_groups_predictions(tmp_path):
+    rows = (f"{row // 2},{'val' if row else 'train'},cat,0.5,0.5" for row in range(12))
+    path = write(tmp_path / "t.csv", "\n".join(["PatientID,split,y_true,p_cat,p_dog", *rows]))
+    predictions = read_predictions(path)
+    assert list(predictions.groups) == [str(row // 2) for row in range(1, 12)]
+    assert caveat(predictions, "trained on other rows of 1 evaluated group: 0")
+    assert caveat(predictions, "11 evaluated rows as validation rows")
+    with pytest.raises(InputError, match="no such column"):
+        read_predictions(path, data=DataSettings(group_by="ward"))

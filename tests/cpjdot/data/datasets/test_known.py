@@ -3,9 +3,11 @@ import json
 import pytest
 
 from cpjdot.data.diagnoses import ham10000_class
+from cpjdot.data.domain import Expected
 from cpjdot.data.inputs import read_samples
 from cpjdot.data.load import load_task
 from cpjdot.errors import InputError
+from cpjdot.settings.data import DataSettings
 from cpjdot.settings.loading import load_settings
 from tests.generated import notice, write, write_image
 
@@ -142,3 +144,55 @@ def test_somebodys_own_metadata_does_not_make_a_known_data_set(tmp_path):
 )
 def test_diagnoses(diagnosis, expected):
     assert ham10000_class(diagnosis) == expected
+
+
+def test_the_archive_is_grouped_by_patient_before_lesion(tmp_path):
+    rows = ["ISIC_0,Nevus,L0,P", "ISIC_1,Nevus,L1,P", "ISIC_2,Nevus,L2,", "ISIC_3,Nevus,,"]
+    write(tmp_path / "metadata.csv", "\n".join(["isic_id,diagnosis_3,lesion_id,patient_id", *rows]))
+    for number in range(4):
+        write_image(tmp_path / f"ISIC_{number}.jpg")
+    assert list(read_samples(tmp_path).groups) == ["P", "P", "lesion_id L2", None]
+    released = read_samples(tmp_path, DataSettings(group_by="group"))
+    assert list(released.groups) == ["L0", "L1", "L2", None]
+    assert "patient_id is ignored" in released.grouping.ignored[0]
+
+
+def test_the_challenge_of_2018_keeps_its_lesions_in_a_second_table(tmp_path):
+    write(tmp_path / "T_GroundTruth/T_GroundTruth.csv", "image,MEL,NV\nISIC_0,1,0\nISIC_1,0,1\n")
+    write(tmp_path / "T_LesionGroupings.csv", "image,lesion_id\nISIC_1,B\nISIC_0,A\n")
+    for number in range(2):
+        write_image(tmp_path / f"T_Input/ISIC_{number}.jpg")
+    assert list(read_samples(tmp_path).groups) == ["A", "B"]
+
+
+def test_the_challenge_of_2020(tmp_path):
+    write(
+        tmp_path / "train.csv",
+        "image_name,patient_id,sex,diagnosis,benign_malignant,target\nISIC_0,P,male,nevus,benign,0\n"
+        "ISIC_1,P,male,melanoma,malignant,1\nISIC_2,Q,,unknown,benign,0\n",
+    )
+    write(tmp_path / "test.csv", "image_name,patient_id,sex\nISIC_9,R,male\n")
+    for number in range(3):
+        write_image(tmp_path / f"jpeg/train/ISIC_{number}.jpg")
+        write(tmp_path / f"a/ISIC_{number}.dcm", "the same image again")
+    samples = read_samples(tmp_path)
+    assert labels(samples) == {"jpeg/train/ISIC_0.jpg": "nv", "jpeg/train/ISIC_1.jpg": "mel"}
+    binary = read_samples(tmp_path, DataSettings(label_column="benign_malignant"))
+    assert list(binary.labels) == ["benign", "malignant", "benign"]
+    assert list(binary.groups) == ["P", "P", "Q"]
+
+
+def test_images_without_a_record_are_counted_and_can_be_predicted(tmp_path):
+    write_image(write_ham10000(tmp_path) / "new.jpg")
+    assert "1 other image: new.jpg. Passed over 1 mask" in notice(read_samples(tmp_path), "48 of")
+    every = read_samples(tmp_path, every_image=True, expected=Expected(every_file=True))
+    assert (len(every), every.ids[-1]) == (49, "new.jpg")
+
+
+def test_ph2_as_a_spreadsheet_saves_it(tmp_path):
+    write_image(tmp_path / "IMD901.bmp")
+    write(tmp_path / "PH2_dataset.txt", "Name\tClinical Diagnosis\r\nIMD901\t2\r\n")
+    assert labels(read_samples(tmp_path)) == {"IMD901.bmp": "mel"}
+    write(tmp_path / "PH2_dataset.txt", "IMD901 is a melanoma")
+    with pytest.raises(InputError, match=r"layout of .* is not known"):
+        read_samples(tmp_path)

@@ -23,6 +23,7 @@ from ray.tune.schedulers import FIFOScheduler
 from ray.tune.search import Searcher
 
 from pipelines.cluster.connection import Cluster
+from tune.faults import Faults
 from tune.jobs import Failure, Job, Jobs
 from tune.worker import Envelope, Message, Order, run_order
 
@@ -36,7 +37,8 @@ TUNE_ENVIRONMENT = {
     "TUNE_GLOBAL_CHECKPOINT_S": "1000000",
     "TUNE_MAX_PENDING_TRIALS_PG": "1000000",  # `next_order` sets the limit
 }
-CONTINUE, STOP = FIFOScheduler.CONTINUE, FIFOScheduler.STOP
+# A worker that is told nothing keeps its GPU, so Ray gives that to no other.
+CONTINUE, STOP, SET_ASIDE = FIFOScheduler.CONTINUE, FIFOScheduler.STOP, FIFOScheduler.NOOP
 
 
 def run_jobs(
@@ -66,6 +68,8 @@ class _Scheduler:
         self._requeued: deque[_Attempt] = deque()
         self._running: dict[str, _Attempt] = {}  # by the id of Tune's trial
         self._shipped: dict[int, tuple[object, ray.ObjectRef]] = {}  # by the id of the task
+        self.faults = Faults(cluster.slots)
+        self._warned: set[str] = set()
         self._error: Exception | None = None
         self._active_at = time.monotonic()
         self._told_of_waiting = False
@@ -93,7 +97,8 @@ class _Scheduler:
             raise KeyboardInterrupt  # Tune returns quietly on SIGUSR1.
 
     def next_order(self, key: str) -> Order | None:
-        if len(self._running) >= self._cluster.workers.concurrent:
+        workers = self._cluster.workers
+        if len(self._running) >= workers.concurrent:
             return None
         if self._requeued:
             attempt = self._requeued.popleft()
@@ -107,7 +112,9 @@ class _Scheduler:
         if job.checkpoint is not None:
             job.checkpoint.parent.mkdir(parents=True, exist_ok=True)
         task, wants_reports = self._ship(job), job.on_report is not None
-        return Order(job.work, job.settings, dict(job.changes), task, job.checkpoint, wants_reports)
+        return Order(
+            job.work, job.settings, dict(job.changes), task, job.checkpoint, wants_reports, workers
+        )
 
     def receive(self, key: str, message: Message) -> str:
         """Pass a worker's message on to its job, and tell Tune what the worker does next."""
@@ -119,13 +126,15 @@ class _Scheduler:
 
     def lose(self, key: str, details: str) -> None:
         """The worker's process or node is gone."""
-        attempt = self._running[key]
+        if (attempt := self._running.get(key)) is None:
+            return self.faults.forget(key)
         attempt.lost_workers += 1
         if attempt.lost_workers > RETRIES:
             self.receive(key, Message({}, failure=Failure(_cause_of_loss(details), details)))
         else:
             logger.warning("%s lost its worker, and goes on in another.", attempt.job.name)
             self._requeued.append(self._running.pop(key))
+        return None
 
     def watch(self, trials: list[TuneTrial]) -> None:
         """Between Tune's steps: end if it is time, and never wait in silence."""
@@ -139,6 +148,7 @@ class _Scheduler:
         elif now - self._active_at > IDLE_SECONDS:
             self._active_at = now
             self._cluster.check_resources()
+            self.faults.check_some_left()
             if not self._told_of_waiting:
                 logger.info("Waiting for Ray to start a worker; `ray status` shows what is free.")
                 self._told_of_waiting = True
@@ -146,8 +156,15 @@ class _Scheduler:
     def _deliver(self, key: str, message: Message) -> str:
         attempt = self._running[key]
         job = attempt.job
+        for warning in message.warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                logger.warning("On %s: %s", message.place["host"], warning)
         if message.fatal is not None:
             raise message.fatal
+        if self.faults.sets_aside(key, job, message):
+            self._requeued.append(self._running.pop(key))
+            return SET_ASIDE
         if message.place and job.on_start and not attempt.started:
             job.on_start(message.place)
         attempt.started = True
@@ -200,6 +217,9 @@ class _Decisions(FIFOScheduler):
         decision = self._scheduler.receive(trial.trial_id, result["message"].empty())
         if decision != CONTINUE:
             trial.config["order"].empty()
+        cleared = self._scheduler.faults.take_cleared()
+        for other in [t for t in tune_controller.get_live_trials() if t.trial_id in cleared]:
+            tune_controller.stop_trial(other)
         return decision
 
     def on_trial_error(self, tune_controller: Any, trial: TuneTrial) -> None:

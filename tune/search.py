@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     settings = _pinned(cli.settings_from(args))
     with chdir(lasting_folder()):
         out = cli.output_folder(args.out, "search")
-        storage = args.storage and args.storage.expanduser().resolve()
+        storage = args.storage and cli.local_path(args.storage, "--storage")
         tracker = Tracker(args.tracking_uri, out)
     settings = as_begun(out, settings, cli.changes_from(args))
     space = load_space(args.space, settings)
@@ -112,6 +112,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Other point   {again} --pick TRIAL")
     print(f"MLflow model  {sweep.run.model_uri}")
     print(f"MLflow UI     {tracker.ui_command()}")
+    if link := sweep.progress.comparison_link():
+        print(f"Its trials    {link}")
     return 0
 
 

@@ -27,7 +27,12 @@ DIRECTIONS: dict[str, Direction] = {
     "accuracy": "maximize",
 }
 EMBEDDING_SETTINGS = {f"model.{k}" for k in ("weights", *FEATURE_FIELDS)}
-FINE_TUNING_SETTINGS = {"model.batch_norm", "train.backbone_rate_factor", "train.mixed_precision"}
+FINE_TUNING_SETTINGS = {
+    "model.batch_norm",
+    "train.backbone_rate_factor",
+    "train.mixed_precision",
+    "model.affine_bottleneck",
+}
 FORMS = "{low: 0.1, high: 1}, optionally with log: true, or {choices: [a, b]}"
 
 Point = dict[str, Any]

@@ -50,6 +50,15 @@ class Strategy:
                 study.sampler = RandomSampler(seed)
             yield study.ask(space.distributions()).params
 
+    def warning(self, total: int, concurrent: int) -> str | None:
+        """What to say if so many trials run at once that few can learn from others."""
+        if (blind := min(total, concurrent)) <= max(self.random_trials, total // 3):
+            return None
+        return (
+            f"{blind} of the {total} trials start together, before any result, so their points "
+            "are random. For a guided search, lower --max-concurrent or raise --trials."
+        )
+
     def should_prune(self, space: Space, trials: Sequence[Trial], at: int, reports: int) -> bool:
         """Whether trial `at` is behind the median, from a third of its `reports` on.
 
@@ -63,9 +72,14 @@ class Strategy:
             so_far = len(trials[at].history)
             level = [t for t in trials if t.number != at and len(t.history) >= so_far]
             rivals = [trial for trial in _as_if_complete(level) if trial.state == "COMPLETE"]
-        pruner = MedianPruner(TRIALS_BEFORE_PRUNING, math.ceil(reports / 3))
+        pruner = MedianPruner(TRIALS_BEFORE_PRUNING, first_pruning(reports))
         curves = replace(space, parameters={})
         return pruner.prune(_optuna_study(curves, rivals), _optuna_trial(curves, trials[at]))
+
+
+def first_pruning(reports: int) -> int:
+    """The first report at which a trial may be pruned."""
+    return math.ceil(reports / 3)
 
 
 def importances(space: Space, trials: Sequence[Trial], objective: str) -> dict[str, float]:

@@ -54,14 +54,14 @@ class Trial:
         }
 
 
-def unbeaten(costs: Sequence[Sequence[float]]) -> list[int]:
+def unbeaten(points: Sequence[Sequence[float]]) -> list[int]:
     """The positions of the points that no other beats, lowest first by the first cost.
 
     Of equal points the earliest stands, so with one cost this is the best point alone.
     """
     kept: list[int] = []
-    for at in sorted(range(len(costs)), key=lambda at: list(costs[at])):
-        if not any(all(map(le, costs[other], costs[at])) for other in kept):
+    for at in sorted(range(len(points)), key=lambda at: list(points[at])):
+        if not any(all(map(le, points[other], points[at])) for other in kept):
             kept.append(at)
     return kept
 
@@ -69,7 +69,7 @@ def unbeaten(costs: Sequence[Sequence[float]]) -> list[int]:
 def front(trials: Sequence[Trial], objectives: Sequence[str]) -> list[Trial]:
     """The complete trials that no other beats, best first by the first objective."""
     complete = sorted((t for t in trials if t.state == "COMPLETE"), key=lambda t: t.number)
-    return [complete[at] for at in unbeaten([_costs(trial, objectives) for trial in complete])]
+    return [complete[at] for at in unbeaten([costs(trial, objectives) for trial in complete])]
 
 
 def winner(trials: Sequence[Trial], objectives: Sequence[str]) -> Trial:
@@ -81,10 +81,10 @@ def winner(trials: Sequence[Trial], objectives: Sequence[str]) -> Trial:
             f"None of the {len(trials)} trials completed."
             + (f" The last failure was {causes[-1]}" if causes else "")
         )
-    best = _costs(points[0], objectives)[0]
+    best = costs(points[0], objectives)[0]
     limit = best + FRONT_TOLERANCE * abs(best)
-    near = [trial for trial in points if _costs(trial, objectives)[0] <= limit]
-    return min(near, key=lambda trial: _costs(trial, objectives)[1:])
+    near = [trial for trial in points if costs(trial, objectives)[0] <= limit]
+    return min(near, key=lambda trial: costs(trial, objectives)[1:])
 
 
 def picked(trials: Sequence[Trial], number: int, objectives: Sequence[str]) -> Trial:
@@ -103,6 +103,6 @@ def fail_alike(trials: Sequence[Trial]) -> bool:
     return all(trial.state == "FAIL" for trial in trials) and len(causes) == 1
 
 
-def _costs(trial: Trial, objectives: Sequence[str]) -> list[float]:
+def costs(trial: Trial, objectives: Sequence[str]) -> list[float]:
     metrics = trial.metrics
     return [metrics[name] * (1 if DIRECTIONS[name] == "minimize" else -1) for name in objectives]

@@ -5,9 +5,11 @@ import functools
 import os
 import platform
 import traceback
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import ray
 import torch
@@ -18,7 +20,9 @@ from cpjdot.errors import InputError
 from cpjdot.files.tensors import read_tensors
 from cpjdot.settings import Settings
 from cpjdot.training.loop import report_steps, train
-from pipelines.cluster.connection import assigned_device
+from pipelines.cluster.connection import Workers
+from pipelines.cluster.devices import may_be_the_gpus_fault
+from pipelines.cluster.process import UnusableGpuError, new_warnings, prepare_worker
 from tune.jobs import Failure, Record, Work
 
 STORAGE_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS}
@@ -34,15 +38,21 @@ class Order:
     task: "ray.ObjectRef[Task]"
     checkpoint: Path | None
     wants_reports: bool
+    workers: Workers
 
 
 @dataclass
 class Message:
-    """A report, a failure, an error that ends all jobs, or else the job's result."""
+    """A report, a failure, an error that ends all jobs, or else the job's result.
+
+    `blame` says whose fault a failure is: the job's, the GPU's, or perhaps either's.
+    """
 
     place: dict[str, Any]
+    warnings: Sequence[str] = ()
     report: tuple[int, Record] | None = None
     failure: Failure | None = None
+    blame: Literal["job", "gpu", "either"] = "job"
     fatal: Exception | None = None
     result: Any = None
 
@@ -71,11 +81,10 @@ def run_order(config: dict[str, Envelope]) -> None:
     # Tune ends a job's thread at its next message, and waits this long for data loaders to close.
     os.environ["TUNE_FUNCTION_THREAD_TIMEOUT_S"] = "120"
     order: Order = config["order"].content
-    device = assigned_device()
-    place = _place(device)
+    place = _place()
 
     def send(**content: Any) -> None:
-        ray_tune.report({"message": Envelope(Message(place, **content))})
+        ray_tune.report({"message": Envelope(Message(place, new_warnings(), **content))})
 
     def report(record: Record) -> None:
         steps = report_steps(settings)
@@ -83,7 +92,10 @@ def run_order(config: dict[str, Envelope]) -> None:
             send(report=(steps.index(int(record["step"])) + 1, record))
 
     try:
+        place["device"] = device = prepare_worker(order.workers)
         earlier = _stored_reports(order.checkpoint)
+    except UnusableGpuError as error:
+        return send(failure=Failure(str(error)), blame="gpu")
     except InputError as error:
         return send(fatal=error)
     try:
@@ -100,11 +112,13 @@ def run_order(config: dict[str, Envelope]) -> None:
             return send(fatal=error)
         cause = f"{type(error).__name__}: {error}".strip().splitlines()[0]
         failure = Failure(cause, traceback.format_exc())
+        blame = "either" if place["gpus"] and may_be_the_gpus_fault(error) else "job"
     else:
         return send(result=result)
     # Outside the handler, whose traceback would keep the failed job's tensors alive.
-    torch.cuda.empty_cache()
-    return send(failure=failure)
+    with suppress(RuntimeError):  # after some CUDA errors, every call fails
+        torch.cuda.empty_cache()
+    return send(failure=failure, blame=blame)
 
 
 def _stored_reports(checkpoint: Path | None) -> list[Record]:
@@ -130,12 +144,11 @@ def _fetched(task: "ray.ObjectRef[Task]") -> Task:
     return ray.get(task)
 
 
-def _place(device: str) -> dict[str, Any]:
+def _place() -> dict[str, Any]:
     return {
         "host": platform.node(),
         "node": ray.get_runtime_context().get_node_id()[:8],
         "pid": os.getpid(),
         "gpus": ",".join(map(str, ray.get_gpu_ids())),
-        "device": device,
         "code": str(Path(__file__).parents[1]),
     }

@@ -36,10 +36,10 @@ def unmet_request(nodes: Sequence[Node], cpus: float, gpus: float) -> str:
 
 
 def check_readable(nodes: Sequence[Node], paths: Sequence[str]) -> None:
-    for node, missing in _ask(nodes, _unreadable, paths):
+    for node, missing in ask(nodes, _unreadable, paths):
         if missing:
             raise InputError(
-                f"Node {_name(node)} cannot read {missing[0]} ({len(missing)} of the "
+                f"Node {node_name(node)} cannot read {missing[0]} ({len(missing)} of the "
                 f"{len(paths)} files checked). Mount the files at the same path on every node, or "
                 "set model.frozen=true, so that only features have to travel."
             )
@@ -51,20 +51,21 @@ def check_shared(nodes: Sequence[Node], folder: Path, remedy: str) -> None:
     marker = folder / f".shared-{uuid.uuid4().hex}"
     marker.touch()
     try:
-        for node, problem in _ask(nodes, _sharing_problem, marker):
+        for node, problem in ask(nodes, _sharing_problem, marker):
             if problem:
-                raise InputError(f"Node {_name(node)} {problem} {folder}. {remedy}")
+                raise InputError(f"Node {node_name(node)} {problem} {folder}. {remedy}")
     finally:
         marker.unlink()
 
 
-def _ask(
-    nodes: Sequence[Node], question: Callable[[Any], Any], about: Any
+def ask(
+    nodes: Sequence[Node], question: Callable[[Any], Any], about: Any, *, once: bool = False
 ) -> list[tuple[Node, Any]]:
+    """Each node's answer. With `once`, the process that gave it ends, and frees any GPU."""
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-    remote = ray.remote(question)
+    remote = ray.remote(max_calls=int(once))(question)
     pinned = (NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes)
     answers = [remote.options(num_cpus=0, scheduling_strategy=pin).remote(about) for pin in pinned]
     return list(zip(nodes, ray.get(answers), strict=True))
@@ -94,5 +95,5 @@ def _times(needed: float, available: float) -> int:
     return math.floor(available / needed + 1e-9)
 
 
-def _name(node: Node) -> str:
+def node_name(node: Node) -> str:
     return f"{node['NodeManagerHostname']} ({node['NodeManagerAddress']})"

@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from pipelines.cluster import checks
+from pipelines.cluster import checks, devices
 from pipelines.cluster.head import LocalHead, local_head
 from pipelines.command.cli import positive_int
 
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-PACKAGES = ("cpjdot", "pipelines", "tune", "configs")
+PACKAGES = ("cpjdot", "pipelines", "tune")
 JOB_VARIABLE = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 AUTOSCALED_CONCURRENCY = 8
 IMAGES_CHECKED = 200
@@ -42,22 +42,30 @@ IMAGES_CHECKED = 200
 
 @dataclass(frozen=True)
 class Workers:
-    """What each trial is given, and how many run at once."""
+    """What each job is given, and how many run at once.
+
+    `expects_cuda` says that torch can use some GPU of the cluster, so one that it cannot is faulty.
+    """
 
     cpus: float
     gpus: float
     concurrent: int
+    expects_cuda: bool = False
+
+    def __str__(self) -> str:
+        gpus = f" and {self.gpus:.3g} GPU{'s' * (self.gpus > 1)}" if self.gpus else ""
+        return f"{self.concurrent} at a time on {self.cpus:g} CPU{'s' * (self.cpus > 1)}{gpus} each"
 
 
 def add_ray_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("Ray").add_argument
     add("--address", metavar="HOST:PORT", help="join this cluster, or 'auto' (default: start Ray)")
-    add("--cpus-per-trial", type=_cpus, default=1.0, metavar="N", help="default: 1")
+    add("--cpus-per-trial", type=_cpus, metavar="N", help="default: 1, or for images a GPU's share")
     add(
         "--gpus-per-trial",
         type=_gpus,
         metavar="N",
-        help="a whole number, or a fraction of one GPU (default: 1 if there are any, else 0)",
+        help="a whole number, or a fraction of one GPU (default: what fills the machines)",
     )
     add("--max-concurrent", type=positive_int, metavar="N", help="default: as many as fit")
     add("--autoscale", action="store_true", help="wait for nodes that the cluster will start")
@@ -68,10 +76,11 @@ class Cluster:
         self._args = args
         self._head = head
         self._exits = exits
+        self._usable_gpus: dict[str, int] = {}  # by node
         self.workers: Workers
 
-    def connect(self, backbones: Iterable[str] = ()) -> Workers:
-        """Connect, and refuse a request that no node can meet.
+    def connect(self, backbones: Iterable[str] = (), *, images: bool = False) -> Workers:
+        """Connect, size the workers for jobs on `images` or features, and refuse what cannot run.
 
         The modules of `backbones` of the form `module:factory` are sent along with our own code.
         """
@@ -86,18 +95,32 @@ class Cluster:
             _join(self._args.address or os.environ["RAY_ADDRESS"], backbones)
         _interrupt_on_sigterm()  # Ray has replaced the handler with its own.
 
-        args, nodes = self._args, _live_nodes()
-        cpus, gpus = args.cpus_per_trial, args.gpus_per_trial
-        if gpus is None:
-            gpus = float(any(node["Resources"].get("GPU") for node in nodes))
-        slots = sum(checks.slots(node["Resources"], cpus, gpus) for node in nodes)
+        if self._args.gpus_per_trial != 0:
+            self._probe_gpus()
+        self.workers = self.workers_for(images=images)
+        self.check_resources()
+        return self.workers
+
+    def workers_for(self, *, images: bool) -> Workers:
+        args = self._args
+        machines = [
+            devices.Machine(node["Resources"], self._usable_gpus.get(node["NodeID"], 0))
+            for node in _live_nodes()
+        ]
+        cpus, gpus = devices.job_size(
+            machines, images=images, cpus=args.cpus_per_trial, gpus=args.gpus_per_trial
+        )
+        slots = sum(checks.slots(machine.resources, cpus, gpus) for machine in machines)
         if args.autoscale:
             concurrent = args.max_concurrent or max(slots, AUTOSCALED_CONCURRENCY)
         else:
             concurrent = min(slots, args.max_concurrent or slots)
-        self.workers = Workers(cpus, gpus, concurrent)
-        self.check_resources()
-        return self.workers
+        return Workers(cpus, gpus, concurrent, any(self._usable_gpus.values()))
+
+    def slots(self) -> int:
+        """How many workers fit on the nodes that there are now."""
+        cpus, gpus = self.workers.cpus, self.workers.gpus
+        return sum(checks.slots(node["Resources"], cpus, gpus) for node in _live_nodes())
 
     def check_resources(self) -> None:
         """Raise rather than wait for ever. Worth asking again when nothing starts."""
@@ -118,6 +141,22 @@ class Cluster:
     def check_storage(self, folder: Path, remedy: str) -> None:
         """Create `folder`, and check that each node that can run a trial can write to it."""
         checks.check_shared([] if self._head else self._usable_nodes(), folder, remedy)
+
+    def _probe_gpus(self) -> None:
+        """Ray counts every accelerator, whether or not this torch can compute on it."""
+        nodes = [node for node in _live_nodes() if node["Resources"].get("GPU")]
+        most = max((int(node["Resources"]["GPU"]) for node in nodes), default=0)
+        for node, answer in checks.ask(nodes, devices.gpu_problems, range(most), once=True):
+            problems = answer[: int(node["Resources"]["GPU"])]
+            self._usable_gpus[node["NodeID"]] = problems.count(None)
+            kinds = [k.partition(":")[2] for k in node["Resources"] if "accelerator_type:" in k]
+            for problem in dict.fromkeys(problems):
+                numbers = ", ".join(str(at) for at, its in enumerate(problems) if its == problem)
+                gpus = " ".join([*kinds, f"GPU {numbers} of node {checks.node_name(node)}"])
+                if problem is None:
+                    logger.info("Torch can use %s.", gpus)
+                else:
+                    logger.warning("Torch cannot use %s: %s.", gpus, problem)
 
     def _usable_nodes(self) -> list[checks.Node]:
         cpus, gpus = self.workers.cpus, self.workers.gpus
@@ -146,14 +185,6 @@ def open_cluster(args: argparse.Namespace) -> Iterator[Cluster]:
         yield Cluster(args, head, exits)
 
 
-def assigned_device() -> str:
-    """In a worker: the GPU that Ray assigned, else the CPU, however many GPUs are visible."""
-    import ray
-    import torch
-
-    return "cuda" if ray.get_gpu_ids() and torch.cuda.is_available() else "cpu"
-
-
 def lasting_folder() -> Path:
     """Where relative output paths start: here, unless this is a Ray job's temporary copy."""
     if JOB_VARIABLE not in os.environ or "working_dir_files" not in Path.cwd().parts:
@@ -166,7 +197,12 @@ def lasting_folder() -> Path:
 def _init(address: str, runtime_env: dict[str, Any]) -> None:
     import ray
 
-    ray.init(address, runtime_env=runtime_env, logging_level=logging.CRITICAL, log_to_driver=False)
+    # Ray puts the current folder first on each worker's import path. That folder could hold
+    # namesakes of our packages, or on another node an older copy of them.
+    with tempfile.TemporaryDirectory() as empty, chdir(empty):
+        ray.init(
+            address, runtime_env=runtime_env, logging_level=logging.CRITICAL, log_to_driver=False
+        )
 
 
 def _join(address: str, backbones: Iterable[str]) -> None:
@@ -176,10 +212,7 @@ def _join(address: str, backbones: Iterable[str]) -> None:
     os.environ["RAY_OVERRIDE_JOB_RUNTIME_ENV"] = "1"  # lets us add to a job's own modules
     modules = [*job.get("py_modules", []), *_code_to_send(backbones)]
     try:
-        # Ray puts the current folder first on each worker's import path. On another node, that
-        # folder could hold an older copy of the code.
-        with tempfile.TemporaryDirectory() as empty, chdir(empty):
-            _init(address, {"py_modules": modules, "excludes": ["__pycache__"]})
+        _init(address, {"py_modules": modules, "excludes": ["__pycache__"]})
     except AuthenticationError:
         raise InputError(
             f"The Ray cluster at {address} and this command do not share a token. Put the "

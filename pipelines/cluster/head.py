@@ -61,7 +61,14 @@ class LocalHead:
         self._folder = private_folder()
         with (self._folder / "head.log").open("w") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-m", __name__, str(self._folder), json.dumps(self._options)],
+                [
+                    sys.executable,
+                    "-P",
+                    "-m",
+                    __name__,
+                    str(self._folder),
+                    json.dumps(self._options),
+                ],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,

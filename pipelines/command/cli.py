@@ -7,6 +7,7 @@ a typing mistake answer at once.
 import argparse
 import io
 import logging
+import re
 import secrets
 import sys
 from collections.abc import Callable
@@ -77,10 +78,20 @@ def settings_from(args: argparse.Namespace) -> Settings:
     return load_settings(args.config, changes_from(args))
 
 
+def local_path(path: Path, flag: str) -> Path:
+    """The absolute path. A URI is refused, as it would name a local folder such as `s3:`."""
+    if path.parts and re.fullmatch(r"[A-Za-z][\w+.-]+:", path.parts[0]):
+        raise InputError(
+            f"{flag} needs a path, not a {path.parts[0]}// URI. Mount the bucket as a file system, "
+            "or give a local path and copy the results afterwards."
+        )
+    return path.expanduser().resolve()
+
+
 def output_folder(out: Path | None, job: str) -> Path:
     """The absolute folder that `--out` names, or an unused one under `runs/`. Not yet created."""
     if out is not None:
-        out = out.expanduser().resolve()
+        out = local_path(out, "--out")
         blocker = next(path for path in (out, *out.parents) if path.exists())
         if not blocker.is_dir():
             raise InputError(f"--out needs a folder, but {blocker} is a file. Choose another path.")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from cpjdot.errors import InputError
+from pipelines.command.cli import local_path
 
 logger = logging.getLogger(__name__)
 
@@ -15,7 +16,7 @@ def output_file(out: Path, suffixes: Sequence[str], is_own: Callable[[Path], boo
 
     An existing file may be replaced only if `is_own` knows it as this command's earlier output.
     """
-    path = out.expanduser().resolve()
+    path = local_path(out, "--out")
     if out.suffix.lower() not in suffixes or path.is_dir():
         raise InputError(f"--out is {out}. Give a file that ends in {' or '.join(suffixes)}.")
     folder = next(parent for parent in path.parents if parent.exists())

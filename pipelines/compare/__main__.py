@@ -23,7 +23,10 @@ logger = logging.getLogger("pipelines.compare")
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     changes = cli.changes_from(args)
-    ends = [Path(changes[key]).stem for key in ("data.source", "data.target") if changes.get(key)]
+    given = [changes[key] for key in ("data.source", "data.target") if changes.get(key)]
+    ends = [
+        "+".join(Path(p).stem for p in ([end] if isinstance(end, str) else end)) for end in given
+    ]
     lone_task = "→".join(ends) or Path(args.config or "mnist-digits").stem
     with chdir(lasting_folder()):
         out = cli.output_folder(args.out, "compare")

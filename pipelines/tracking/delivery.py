@@ -12,7 +12,10 @@ from dataclasses import dataclass
 from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import (
+    Dataset,
+    DatasetInput,
     Experiment,
+    InputTag,
     LifecycleStage,
     Metric,
     Param,
@@ -92,6 +95,11 @@ class Delivery:
                 uris[key] = f"{root}/{MODEL}"
         return uris
 
+    def run_ids(self) -> dict[str, str]:
+        """By run key, for the runs that the user has not deleted."""
+        infos = {key: self.stored[self._identity(key)].info for key in self.journal.events}
+        return {k: i.run_id for k, i in infos.items() if i.lifecycle_stage == LifecycleStage.ACTIVE}
+
     def _experiment(self) -> str:
         """A deleted experiment keeps its name and refuses runs, so a numbered one succeeds it."""
         base = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "cpjdot"
@@ -146,6 +154,8 @@ class Delivery:
             params=[Param(*item) for event in news for item in event.get("params", {}).items()],
             tags=[RunTag(*item) for item in tags.items()],
         )
+        if datasets := [_dataset(**event["dataset"]) for event in news if "dataset" in event]:
+            self.client.log_inputs(run_id, datasets)
         if changes := [event for event in news if "status" in event and "name" not in event]:
             if changes[-1]["status"] == "RUNNING":
                 self.client.update_run(run_id, status="RUNNING")
@@ -171,3 +181,7 @@ class Delivery:
             self.client.log_artifacts(run_id, str(path), name)
         else:
             self.client.log_artifact(run_id, str(path), name.rpartition("/")[0] or None)
+
+
+def _dataset(context: str, **fields: str) -> DatasetInput:
+    return DatasetInput(Dataset(**fields), [InputTag("mlflow.data.context", context)])

@@ -29,6 +29,7 @@ class Run:
         self._tags: dict[str, str] = {}
         self._points: dict[tuple[str, int], float] = {}
         self._artifacts: dict[str, str] = {}
+        self._datasets: list[dict[str, str]] = []
         for event in journal.events[key]:
             self._remember(event)
 
@@ -59,6 +60,20 @@ class Run:
     def set_tags(self, tags: Mapping[str, Any]) -> None:
         if new := {k: text for k, text in _texts(tags).items() if self._tags.get(k) != text}:
             self._append(tags=new)
+
+    def log_dataset(
+        self, name: str, digest: str, path: str, context: str, profile: Mapping[str, int]
+    ) -> None:
+        dataset = {
+            "name": valid_text(name)[:LONGEST_NAME],
+            "digest": digest[:16],
+            "source_type": "local",
+            "source": json.dumps({"uri": valid_text(path)}),
+            "profile": json.dumps(profile),
+            "context": context,
+        }
+        if dataset not in self._datasets:
+            self._append(dataset=dataset)
 
     def log_artifact(self, path: Path, name: str | None = None) -> None:
         """Log a file or a folder under `name`, by default its own. It may be removed afterwards."""
@@ -93,6 +108,8 @@ class Run:
         self._tags.update(event.get("tags", {}))
         for name, value in event.get("metrics", {}).items():
             self._points[name, event["step"]] = value
+        if dataset := event.get("dataset"):
+            self._datasets.append(dataset)
         if artifact := event.get("artifact"):
             self._artifacts[artifact["name"]] = artifact["file"]
 

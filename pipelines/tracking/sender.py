@@ -41,6 +41,8 @@ def carry(journal: Journal, store: Store, done: threading.Event, tell: Callable[
                     delivery = delivery or Delivery(journal, store)
                     delivery.catch_up(on_progress=tell)
                     tell(problem=None, models=delivery.model_uris() if last_round else {})
+                    if last_round:
+                        tell(experiment=delivery.experiment, runs=delivery.run_ids())
                 pause = BATCH_SECONDS
             except Exception as error:
                 tell(problem=_cause(error, store))

@@ -8,10 +8,11 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, Self
+from urllib.parse import urlencode
 
 from pipelines.tracking.journal import Journal
 from pipelines.tracking.run import LONGEST_NAME, Run, Status, valid_text
@@ -23,6 +24,7 @@ logger = logging.getLogger(__name__)
 PATIENCE = 180
 PATIENCE_WITH_A_FAILING_STORE = 10
 
+LOCAL_UI = "http://127.0.0.1:5000"  # where `mlflow ui` listens
 SENDER_ENVIRONMENT = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
@@ -47,6 +49,8 @@ class Tracker:
         self.delivered = False
         self._runs: dict[str, Run] = {}
         self._model_uris: dict[str, str] = {}
+        self._run_ids: dict[str, str] = {}
+        self._experiment: str | None = None
         self._problem: str | None = None
 
     def __enter__(self) -> Self:
@@ -119,6 +123,16 @@ class Tracker:
         """The shell command that opens the MLflow UI on these runs, or the server's address."""
         return self.store.ui_command()
 
+    def comparison_link(self, keys: Iterable[str]) -> str | None:
+        """The UI's page that compares these runs. Known once they have been delivered."""
+        ids = [self._run_ids[key] for key in keys if key in self._run_ids]
+        if len(ids) < 2:
+            return None
+        lists = {"runs": ids, "experiments": [self._experiment]}
+        query = urlencode({k: json.dumps(v, separators=(",", ":")) for k, v in lists.items()})
+        site = str(self.store).partition("?")[0].rstrip("/") if self.store.is_server else LOCAL_UI
+        return f"{site}/#/compare-runs?{query}"
+
     def _parent(self, key: str) -> str | None:
         return self._journal.events[key][0]["parent"]
 
@@ -135,6 +149,8 @@ class Tracker:
                     logger.info("MLflow at %s is back, and has caught up.", self.store)
                 self._problem = problem
                 self._model_uris.update(message.get("models", {}))
+                self._run_ids.update(message.get("runs", {}))
+                self._experiment = message.get("experiment", self._experiment)
                 if not message.get("problem"):
                     self._progress_at = time.monotonic()
 

@@ -81,7 +81,7 @@ def test_a_comparison_runs_extends_and_refuses_other_data(ray_address, tmp_path,
 
     runs = runs_in(store)
     parent = runs.pop("compare grid")
-    assert len(runs) == len(written(out))
+    assert len(runs) == len(written(out)) and len(parent.inputs.dataset_inputs) == 2
     assert {run.data.tags["mlflow.parentRunId"] for run in runs.values()} == {parent.info.run_id}
     unfinished = {name: r.info.status for name, r in runs.items() if r.info.status != "FINISHED"}
     assert unfinished == {"blobs / explosive / seed-0": "FAILED"}

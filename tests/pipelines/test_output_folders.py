@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import pytest
 
 from cpjdot.errors import InputError
 from pipelines.command.cli import output_folder
 from pipelines.command.folder_lock import locked
+from pipelines.command.output_file import output_file
 
 
 def test_commands_that_start_together_get_their_own_folders():
@@ -22,3 +25,11 @@ def test_a_job_that_writes_nothing_leaves_no_trace(tmp_path):
         with locked(folder):
             pass
     assert list(tmp_path.iterdir()) == [tmp_path / "mine"]
+
+
+@pytest.mark.parametrize("uri", ["s3://bucket/run.csv", "gs://bucket/run.csv", "abfss://a@b/c.csv"])
+def test_a_bucket_is_never_taken_for_a_local_folder(uri):
+    with pytest.raises(InputError, match="Mount the bucket"):
+        output_folder(Path(uri), "train")
+    with pytest.raises(InputError, match="Mount the bucket"):
+        output_file(Path(uri), [".csv"], lambda _: True)

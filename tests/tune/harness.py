@@ -21,6 +21,7 @@ from tune.sweep.progress import STATUSES
 
 CHECKOUT = Path(__file__).parents[2]
 PATIENCE = 900
+SIZE = "validation/set_size"
 SPACE = {
     "method.alpha": {"low": 0.05, "high": 0.5},
     "train.learning_rate": {"low": 1e-5, "high": 0.05, "log": True},
@@ -162,7 +163,11 @@ def assert_records_agree(out, uri):
         assert run.data.params.items() >= {k: str(v) for k, v in trial.params.items()}.items()
         won = trial.number == summary["winner"]["trial"]
         assert (run.data.tags.get("winner") == "true") == won
+        # Only complete trials share the objective's metric, so that a plot compares like with like.
+        objective = run.data.metrics.get("validation/set_size")
+        assert objective == (trial.values[0] if trial.state.name == "COMPLETE" else None)
         if trial.values:
-            assert run.data.metrics["validation/set_size"] == trial.values[0]
+            assert run.data.metrics["curve/set_size"] == trial.values[0]
+            assert run.data.metrics["early/set_size"] == trial.user_attrs["report/2"][SIZE]
             assert table.set_size[trial.number] == trial.values[0]
     return summary

@@ -30,7 +30,7 @@ def test_a_submitted_job_places_trials_on_gpus_and_survives_a_lost_node(tmp_path
     job = tmp_path / "job"
     # The job names its files relative to the copy that Ray makes of this folder.
     flags = [flag.replace(f"{job}/", "") for flag in write_inputs(job)]
-    for package in PACKAGES:
+    for package in (*PACKAGES, "configs"):
         shutil.copytree(CHECKOUT / package, job / package, ignore=shutil.ignore_patterns("*.pyc"))
     flags += ["--out=sweep", f"--tracking-uri={store.uri}", "--trials=4", "--seeds=1"]
     flags += ["--gpus-per-trial=0.5", "--set=train.steps=600"]

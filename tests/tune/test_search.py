@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from types import SimpleNamespace
+from urllib.parse import parse_qs
 
 import pandas as pd
 import pytest
@@ -21,6 +22,7 @@ from tests.pipelines.tracking.stored import curve, runs_in, statuses
 from tests.tune.harness import (
     CHECKOUT,
     PATIENCE,
+    SIZE,
     assert_records_agree,
     course,
     descendants,
@@ -63,8 +65,19 @@ def test_the_records_agree_on_every_trial_and_on_the_winner(reference):
     assert set(table.state) == {"COMPLETE", "PRUNED"}
     assert ((table.steps < 60) == (table.state == "PRUNED")).all()
     assert table["train.learning_rate"][0] == load_settings().train.learning_rate
-    assert summary["winner"]["trial"] == table[table.state == "COMPLETE"].set_size.idxmin()
-    first = runs_in(reference.uri)["trial 0"]
+    gain, best = summary["gain"], table[table.state == "COMPLETE"].set_size.idxmin()
+    assert (gain["trial"], gain["rivals"]) == (best, 8)
+    assert summary["winner"]["trial"] == (best if gain["set_size"]["low"] > 0 else 0)
+    for name, trial in (("trial_0", 0), ("tuned", best)):
+        histories = reference.out.glob(f"retrained/trial-{trial}/*/history.json")
+        sizes = [json.loads(path.read_text())["history"][-1][SIZE] for path in histories]
+        assert gain["set_size"][name] == pytest.approx(sum(sizes) / 2, rel=1e-4)
+    assert f"from trial 0 to trial {best}" in (reference.out / "report.html").read_text()
+    runs = runs_in(reference.uri)
+    datasets = {entry.dataset.name: entry.dataset for entry in runs["sweep"].inputs.dataset_inputs}
+    assert json.loads(datasets["source: source.parquet"].profile) == {"num_rows": 240}
+    assert str(reference.out.parent) in datasets["target: target.parquet"].source
+    first = runs["trial 0"]
     assert next(iter(first.data.metrics)) == "validation/set_size"  # the UI plots this one
     points = curve(reference.uri, first, "validation/set_size")
     stored = stored_trials(reference.out)[0].intermediate_values
@@ -101,7 +114,13 @@ def test_a_finished_sweep_only_prints_its_result_and_its_model_loads(reference, 
     summary = assert_records_agree(reference.out, reference.uri)
     printed = capsys.readouterr().out
     assert f"{summary['set_size']['mean']:.2f} ±" in printed
-    assert printed.rstrip().endswith(f"ui --backend-store-uri {reference.uri}")
+    assert f"ui --backend-store-uri {reference.uri}\n" in printed and "from trial 0 to" in printed
+    linked = json.loads(parse_qs(printed.split()[-1].partition("#/compare-runs?")[2])["runs"][0])
+    runs = runs_in(reference.uri)
+    complete = [
+        run.info.run_id for run in runs.values() if run.data.tags.get("state") == "COMPLETE"
+    ]
+    assert sorted(linked) == sorted(complete) and linked[0] == runs["trial 0"].info.run_id
     uri = printed.split("MLflow model")[1].split()[0]
     table = reference.out.parent / "source.parquet"
     loaded = subprocess.run(
@@ -119,7 +138,7 @@ def test_interruptions_and_scrambled_heldout_labels_change_nothing(
     out, log, home = tmp_path / "sweep", tmp_path / "log", tmp_path / "home"
     home.mkdir()
     flags = [*write_inputs(tmp_path, scramble=True), f"--out={out}", f"--tracking-uri={store.uri}"]
-    flags += ["--max-concurrent=1", "--seeds=1", "--trials=6"]
+    flags += ["--max-concurrent=1", "--seeds=2", "--trials=6"]
     joined = [*flags, f"--address={ray_address}"]
 
     # SIGKILL in the third trial or later, with a Ray of its own, which must not stay behind.
@@ -171,7 +190,7 @@ def test_interruptions_and_scrambled_heldout_labels_change_nothing(
     assert course(out) == course(reference.out)
     summary = assert_records_agree(out, store.uri)
     theirs = json.loads((reference.out / "summary.json").read_text())
-    assert summary["winner"] == theirs["winner"]
+    assert (summary["winner"], summary["gain"]) == (theirs["winner"], theirs["gain"])
     assert summary["accuracy"]["mean"] < theirs["accuracy"]["mean"] - 0.1
     torch.testing.assert_close(weights(out), weights(reference.out), rtol=0, atol=0)
 
@@ -239,6 +258,7 @@ def test_a_spent_time_budget_still_ends_in_a_result(tmp_path, store, ray_address
     [
         (["--set", "method.lamda_a=1"], "Did you mean method.lambda_a?"),
         (["--time-budget", "soon"], "such as 90s"),
+        (["--storage", "s3://bucket/checkpoints"], "--storage needs a path, not a s3:// URI"),
         (["--pick", "3"], "--pick chooses among finished trials"),
     ],
 )

@@ -14,6 +14,7 @@ from pipelines.results.stored import StoredRun, store_run
 from pipelines.runs.perform import check_evaluable
 from pipelines.runs.prepare import CheckedData, check_data
 from pipelines.tracking import Tracker
+from pipelines.tracking.datasets import log_datasets
 from tune.comparison.folder import ComparisonFolder
 from tune.comparison.formats import markdown
 from tune.comparison.jobs import OBJECTIVE, JobRecord, PlannedJob, due_jobs, outline
@@ -37,14 +38,20 @@ def compare(
     """The tables to print, and whether a reported run failed. Finished jobs need no `cluster`."""
     data = _checked_data(plan)
     if cluster is not None:
-        cluster.connect({settings.model.backbone for settings in plan.tasks.values()})
+        images = any(checked.trains_on_images for checked in data.values())
+        cluster.connect(
+            {settings.model.backbone for settings in plan.tasks.values()}, images=images
+        )
         for label, settings in plan.tasks.items():
             cluster.check_inputs(settings, data[label].tasks[0])
-        if any(checked.trains_on_images for checked in data.values()):
+        if images:
             cluster.check_storage(folder.path, "Give --out a folder that every node shares.")
-    splits = _ready_splits(plan, data, folder)
+    splits, fingerprints = _ready_splits(plan, data, folder)
     folder.save_manifest()
     tracking = ComparisonTracking(tracker, plan)
+    for label, settings in plan.tasks.items():
+        task = data[label].tasks[-1]
+        log_datasets(tracking.parent, settings.data, task, fingerprints[label])
     if cluster is not None:
         run_jobs(iter(_MissingJobs(plan, splits, folder, tracking)), lambda: cluster)
     for job, finished in outline(plan, folder.record):
@@ -130,15 +137,20 @@ def _checked_data(plan: Plan) -> dict[str, CheckedData]:
     return data
 
 
-def _ready_splits(plan: Plan, data: Mapping[str, CheckedData], folder: ComparisonFolder) -> Splits:
-    splits = {}
+def _ready_splits(
+    plan: Plan, data: Mapping[str, CheckedData], folder: ComparisonFolder
+) -> tuple[Splits, dict[str, str]]:
+    """The splits, and each task's fingerprint on the split that all launches share."""
+    splits, fingerprints = {}, {}
     for label, checked in data.items():
         with _naming(label):
             tasks = dict(zip([*plan.seeds, SEARCH_SEED], checked.ready_tasks(), strict=True))
-        folder.bind_data(label, {seed: fingerprint(task) for seed, task in tasks.items()})
+        by_seed = {seed: fingerprint(task) for seed, task in tasks.items()}
+        folder.bind_data(label, by_seed)
+        fingerprints[label] = by_seed[SEARCH_SEED]
         tasks[SEARCH_SEED] = tasks[SEARCH_SEED].without_heldout()
         splits.update({(label, seed): task for seed, task in tasks.items()})
-    return splits
+    return splits, fingerprints
 
 
 @contextmanager

@@ -20,6 +20,7 @@ from pipelines.cluster.connection import Cluster
 from pipelines.runs.perform import check_evaluable
 from pipelines.runs.prepare import check_data
 from pipelines.tracking import Tracker
+from pipelines.tracking.datasets import log_datasets
 from tune.jobs import Job, Jobs, Work
 from tune.scheduler import run_jobs
 from tune.space import Choices, Space
@@ -66,6 +67,7 @@ class Sweep:
         folder.check_split(fingerprint(self.task, content=False))
         defaults = input_defaults(settings.method, images=data.trains_on_images)
         self.settings = settings.override({"method": defaults})
+        self._trains_on_images = data.trains_on_images
         self.folder = folder
         self._path = folder.path
         self.space = space
@@ -79,13 +81,14 @@ class Sweep:
             # A cluster that cannot run the sweep must not leave a folder bound to these settings.
             self._ready_cluster  # noqa: B018
         [self.task] = data.ready_tasks()
-        folder.check_data(fingerprint(self.task))
+        folder.check_data(content := fingerprint(self.task))
         if not folder.resumed:
             folder.begin()
         fixed = {k: v for k, v in self.settings.flat().items() if k not in space.parameters}
         tags = {"job": "search", "space": space.name, "folder": self._path}
         self.run = tracker.run("sweep", name=self._path.name, params=fixed, tags=tags)
-        self.progress = Progress(tracker, self.run, space.objectives)
+        log_datasets(self.run, settings.data, self.task, content)
+        self.progress = Progress(tracker, self.run, space.objectives, settings.train.reports)
         for trial in self.trials():
             if trial.finished:
                 self.progress.track(trial)
@@ -115,7 +118,7 @@ class Sweep:
         def concluding() -> Jobs:
             yield from conclusion.jobs(self.trials())
 
-        with closing(self._searching(search)) as searching:
+        with closing(self._searching(search, strategy)) as searching:
             jobs = chain(searching, concluding())
             run_jobs(jobs, lambda: self._ready_cluster, until=search.out_of_time)
         if search.out_of_time():
@@ -132,7 +135,9 @@ class Sweep:
         """As stored on disk. Any that were running count as interrupted from then on."""
         return Study(self._path / STUDY, self.space, self.settings).trials()
 
-    def _searching(self, search: TrialJobs) -> Generator[Job | None, None, None]:
+    def _searching(
+        self, search: TrialJobs, strategy: Strategy
+    ) -> Generator[Job | None, None, None]:
         finished = search.total - search.missing
         if search.missing <= 0:
             if self.pick is None:
@@ -140,11 +145,14 @@ class Sweep:
             return
         workers = self._ready_cluster.workers
         logger.info(
-            "%s %d trials, %d at a time on %s, into %s. Figures are from %d validation rows.",
+            "%s %d trials, %s, into %s. Figures are from %d validation rows.",
             f"Resuming after {finished} of" if finished else "Running",
-            *(search.total, workers.concurrent, "GPUs" if workers.gpus else "CPUs"),
-            *(self._path, len(self.task.validation)),
+            *(search.total, workers, self._path, len(self.task.validation)),
         )
+        if finished < strategy.random_trials and (
+            warning := strategy.warning(search.total, workers.concurrent)
+        ):
+            logger.warning(warning)
         try:
             yield from search
         finally:
@@ -160,7 +168,9 @@ class Sweep:
         """Connected and checked at first use, so that a finished sweep needs no cluster."""
         searched = self.space.parameters.get("model.backbone")
         others = searched.values if isinstance(searched, Choices) else ()
-        self._cluster.connect([self.settings.model.backbone, *map(str, others)])
+        self._cluster.connect(
+            [self.settings.model.backbone, *map(str, others)], images=self._trains_on_images
+        )
         self._cluster.check_inputs(self.settings, self.task)
         self._cluster.check_storage(self.checkpoints, SHARING_REMEDY)
         return self._cluster

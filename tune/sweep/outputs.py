@@ -19,6 +19,7 @@ from pipelines.report.outputs import track_results, write_results
 from pipelines.results.summary import Results, describe_protocol, describe_range, mean_and_std
 from pipelines.tracking import Run
 from tune.space import Space
+from tune.sweep.gain import Gain
 from tune.sweep.progress import brief, describe_metrics, describe_point
 from tune.sweep.report import count_states, front_plot, search_sections
 from tune.trials import STATE_WORDS, Trial, front
@@ -35,6 +36,7 @@ class Outcome:
     trials: Sequence[Trial]
     winner: Trial
     importances: Mapping[str, Mapping[str, float]]
+    gain: Gain | None
     results: Results
     baseline: Results
 
@@ -44,6 +46,7 @@ class Outcome:
         return self.results.summary | {
             "baseline": {k: baseline[k] for k in ("method", *COMPARED, "runs") if k in baseline},
             "winner": _point(self.winner),
+            "gain": self.gain and self.gain.summary(),
             "front": [_point(trial) for trial in front(self.trials, self.space.objectives)],
             "trials": {state: states.count(state) for state in STATE_WORDS if state in states},
             "space": {"name": self.space.name, **self.space.describe()},
@@ -59,6 +62,11 @@ class Outcome:
             [ours["method"], *(mean_and_std(name, ours) for name in names)],
             [BASELINE_NAMES[theirs["method"]], *(mean_and_std(name, theirs) for name in names)],
         ]
+
+    def tuning(self) -> str:
+        if self.gain is None:
+            return "What tuning gained is unknown, since trial 0 could not be or was not retrained."
+        return self.gain.describe(deployed=self.winner.number)
 
     def verdict(self) -> str:
         ours, theirs = (r.summary["set_size"]["mean"] for r in (self.results, self.baseline))
@@ -100,7 +108,7 @@ def write_outcome(folder: Path, outcome: Outcome) -> None:
     answer, *details = evaluation_sections(outcome.results, folder / "plots")
     header, *rows = outcome.comparison()
     headline, *plots = answer.blocks
-    beside = [page.table(header, rows), page.paragraph(outcome.verdict())]
+    beside = [page.table(header, rows), *map(page.paragraph, (outcome.verdict(), outcome.tuning()))]
     search = search_sections(outcome.trials, outcome.winner, outcome.space, outcome.importances)
     page.write_page(
         folder / "report.html",
@@ -117,6 +125,8 @@ def track_outcome(run: Run, folder: Path, outcome: Outcome) -> None:
     track_results(run, folder, summary)
     baseline = summary["baseline"]
     run.log_metrics({f"baseline/{k}": baseline[k]["mean"] for k in COMPARED if k in baseline})
+    for name, difference in outcome.gain.objectives.items() if outcome.gain else ():
+        run.log_metrics({f"gain/{name}/{k}": v for k, v in difference._asdict().items()})
     # Tags, not parameters: an extended sweep may have another winner.
     best = {f"best.{key}": value for key, value in outcome.winner.parameters.items()}
     run.set_tags({"best_trial": outcome.winner.number, **best})
@@ -138,6 +148,7 @@ def describe_outcome(folder: Path, outcome: Outcome) -> str:
             f"{describe_point(trial.parameters)}"
             for trial in front(outcome.trials, space.objectives)
         ]
+    lines.append(outcome.tuning())
     width = max(map(len, winner.parameters))
     lines.append(f"Settings of trial {winner.number}:")
     lines += [f"  {key:<{width}}  {brief(value)}" for key, value in winner.parameters.items()]

@@ -6,10 +6,12 @@ from typing import Any
 
 from pipelines.tracking import Run, Tracker
 from pipelines.tracking.run import Status
-from tune.trials import STATE_WORDS, Trial, front
+from tune.strategy import first_pruning
+from tune.trials import STATE_WORDS, Trial, costs, front
 
 logger = logging.getLogger(__name__)
 
+MOST_LINKED = 20
 STATUSES: dict[str, Status] = {
     "COMPLETE": "FINISHED",
     "PRUNED": "FINISHED",
@@ -19,21 +21,34 @@ STATUSES: dict[str, Status] = {
 
 
 class Progress:
-    def __init__(self, tracker: Tracker, parent: Run, objectives: Sequence[str]) -> None:
+    def __init__(
+        self, tracker: Tracker, parent: Run, objectives: Sequence[str], reports: int
+    ) -> None:
         self._tracker = tracker
         self._parent = parent
         self._objectives = objectives
+        self._unpruned_reports = first_pruning(reports)
         self._finished: dict[int, Trial] = {}
-        self._told_of_device = False
 
     def track(self, trial: Trial) -> None:
-        """Make the trial's MLflow run agree with the study. Only what is new is logged."""
-        run = self._run(trial)
-        # MLflow's parallel-coordinates plot opens with the metric that was logged first.
-        objectives = [f"validation/{name}" for name in self._objectives]
+        """Make the trial's MLflow run agree with the study. Only what is new is logged.
+
+        MLflow compares runs by their last values, and colours its plot by the first metric logged
+        of those that all have. So `validation/…` is kept for trials that run to their end, and
+        `early/…` is of the last report that every trial reaches.
+        """
+        run, names = self._run(trial), (*self._objectives, *trial.metrics)
+
+        def figures(record: Mapping[str, float], prefix: str) -> dict[str, float]:
+            return {f"{prefix}/{name}": record[f"validation/{name}"] for name in names}
+
+        for record in trial.history if trial.state == "COMPLETE" or trial.number == 0 else ():
+            run.log_metrics(figures(record, "validation"), step=int(record["step"]))
+        if early := trial.history[: self._unpruned_reports]:
+            run.log_metrics(figures(early[-1], "early"))
         for record in trial.history:
-            curves = {name: record[name] for name in (*objectives, *record) if name != "step"}
-            run.log_metrics(curves, step=int(record["step"]))
+            others = {k: v for k, v in record.items() if not k.startswith(("validation/", "step"))}
+            run.log_metrics(figures(record, "curve") | others, step=int(record["step"]))
         run.set_tags({"state": trial.state} | ({"cause": trial.cause} if trial.cause else {}))
         if trial.state in STATUSES:
             run.finish(STATUSES[trial.state])
@@ -41,13 +56,6 @@ class Progress:
             self._finished[trial.number] = trial
 
     def announce(self, trial: Trial, total: int) -> None:
-        if (
-            trial.worker.get("gpus")
-            and trial.worker["device"] == "cpu"
-            and not self._told_of_device
-        ):
-            logger.warning("Ray assigns GPUs that this PyTorch cannot use, so trials run on CPUs.")
-            self._told_of_device = True
         if trial.state == "FAIL":
             outcome = trial.cause
         else:
@@ -64,6 +72,12 @@ class Progress:
     def mark_winner(self, winner: Trial) -> None:
         for trial in self._finished.values():
             self._run(trial).set_tags({"winner": str(trial.number == winner.number).lower()})
+
+    def comparison_link(self) -> str | None:
+        """Trial 0, whose first metric the plot opens with, and the best other complete trials."""
+        complete = [trial for trial in self._finished.values() if trial.state == "COMPLETE"]
+        complete.sort(key=lambda trial: (trial.number > 0, costs(trial, self._objectives)))
+        return self._tracker.comparison_link(f"trial-{t.number}" for t in complete[:MOST_LINKED])
 
     def _run(self, trial: Trial) -> Run:
         return self._tracker.run(

@@ -1,18 +1,21 @@
 """A sweep's conclusion: choose a trial, and retrain it and its baseline on fresh seeds.
 
-Only these final runs see held-out rows.
+Only these final runs see held-out rows, and no choice depends on those.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+from cpjdot.files.storage import read_json
 from cpjdot.settings import Settings
+from pipelines.results.stored import read_runs
 from pipelines.runs.perform import RunResult, evaluate_runs, perform_run, write_run
 from tune.jobs import Failure, Job, Jobs
 from tune.strategy import importances
 from tune.sweep.folder import moved_settings
+from tune.sweep.gain import Gain, differences
 from tune.sweep.launch import Sweep
 from tune.sweep.outputs import Outcome, describe_outcome, track_outcome, write_outcome
 from tune.trials import Trial, picked, winner
@@ -27,15 +30,30 @@ class Retraining:
         self._sweep = sweep
         self._seeds = seeds
         self._root = sweep.folder.path / "retrained"
-        self.chosen: Trial
+        self._gain: Gain | None = None
+        self._chosen: Trial
 
     def jobs(self, trials: Sequence[Trial]) -> Jobs:
-        self.chosen = self._choose(trials)
-        runs = self._runs(self.chosen) | self._baseline_runs(self.chosen)
-        yield from self._retrain(runs, f"trial {self.chosen.number} and its baseline")
+        """Retrain the best trial beside trial 0, and keep trial 0 unless the other is better."""
+        (best, is_picked), own = self._candidate(trials), trials[0]
+        compared = best is not own and own.state == "COMPLETE" and not self._unmeasured(best)
+        runs, optional = self._runs(best), self._runs(own) if compared else {}
+        if is_picked or not compared or self._baseline_runs(best) == self._baseline_runs(own):
+            runs |= self._baseline_runs(best)
+        yield from self._retrain(runs, optional)
+        rivals = sum(trial.state in ("COMPLETE", "PRUNED") for trial in trials[1:])
+        if best is own:
+            self._gain = Gain(0, rivals, {})
+        elif compared and all(map(_is_finished, optional)):
+            pair = [read_runs(list(self._runs(trial)), {}) for trial in (own, best)]
+            figures = differences(pair[0], pair[1], self._sweep.space.objectives, rivals)
+            self._gain = Gain(best.number, rivals, figures)
+        is_noise = self._gain is not None and not self._gain.beyond_noise
+        self._chosen = own if is_noise and not is_picked else best
+        yield from self._retrain(self._baseline_runs(self._chosen), {})
 
     def finish(self, trials: Sequence[Trial]) -> str:
-        sweep, chosen, path = self._sweep, self.chosen, self._sweep.folder.path
+        sweep, chosen, path = self._sweep, self._chosen, self._sweep.folder.path
         if sweep.pick is not None:  # only now, since a trial that cannot be retrained must not stay
             sweep.folder.keep_pick(sweep.pick)
         moved = moved_settings(sweep.settings.override(chosen.parameters))
@@ -44,6 +62,7 @@ class Retraining:
             trials,
             chosen,
             {name: importances(sweep.space, trials, name) for name in sweep.space.objectives},
+            self._gain,
             results=evaluate_runs(list(self._runs(chosen)), moved),
             baseline=evaluate_runs(list(self._baseline_runs(chosen)), moved),
         )
@@ -52,19 +71,26 @@ class Retraining:
         track_outcome(sweep.run, path, outcome)
         return describe_outcome(path, outcome)
 
-    def _choose(self, trials: Sequence[Trial]) -> Trial:
-        """The trial of `--pick`, in this launch or else in an earlier one, or else the winner."""
+    def _candidate(self, trials: Sequence[Trial]) -> tuple[Trial, bool]:
+        """The trial of `--pick`, now or earlier, or else the best, and whether it was picked."""
         sweep = self._sweep
         if sweep.pick is not None:
-            return picked(trials, sweep.pick, sweep.space.objectives)
+            return picked(trials, sweep.pick, sweep.space.objectives), True
         best = winner(trials, sweep.space.objectives)
-        if (earlier := sweep.folder.pick) is None or earlier == best.number:
-            return best
-        logger.info(
-            "Trial %d stays deployed, as picked earlier. For the default choice, add --pick %d.",
-            *(earlier, best.number),
-        )
-        return trials[earlier]
+        if (earlier := sweep.folder.pick) is None:
+            return best, False
+        if earlier != best.number:
+            logger.info(
+                "Trial %d stays deployed, as picked earlier. For the best one, add --pick %d.",
+                *(earlier, best.number),
+            )
+        return trials[earlier], True
+
+    def _unmeasured(self, trial: Trial) -> bool:
+        """Whether the trial is deployed already without a gain, as by the first release."""
+        path = self._sweep.folder.path / "summary.json"
+        summary = read_json(path) if path.exists() else {}
+        return summary.get("winner", {}).get("trial") == trial.number and not summary.get("gain")
 
     def _runs(self, trial: Trial) -> Runs:
         return self._fresh(f"trial-{trial.number}", self._sweep.settings.override(trial.parameters))
@@ -84,34 +110,44 @@ class Retraining:
         seeds = range(settings.seed + 1, settings.seed + 1 + self._seeds)
         return {self._root / name / f"seed-{s}": settings.override({"seed": s}) for s in seeds}
 
-    def _retrain(self, runs: Mapping[Path, Settings], what: str) -> Jobs:
-        missing = [folder for folder in runs if not (folder / "summary.json").exists()]
-        done: list[Path] = []
+    def _retrain(self, needed: Runs, optional: Runs) -> Jobs:
+        runs = {
+            folder: its for folder, its in (needed | optional).items() if not _is_finished(folder)
+        }
+        ended: list[Path] = []
 
         def store(folder: Path, result: RunResult) -> None:
             write_run(folder, result, self._sweep.task, report=False)
-            done.append(folder)
-            logger.info("[%d/%d] %s, %s", len(done), len(missing), folder.parent.name, folder.name)
+            ended.append(folder)
+            logger.info("[%d/%d] %s, %s", len(ended), len(runs), folder.parent.name, folder.name)
 
-        if missing:
-            logger.info("Retraining %s on fresh seeds.", what)
-        for folder in missing:
+        def fail(folder: Path, failure: Failure) -> None:
+            failed = f"Retraining {folder.parent.name} with seed {runs[folder].seed} failed."
+            if folder in needed:
+                raise failure.as_error(
+                    f"{failed} The trials are kept: run the command again, or add --pick TRIAL "
+                    "to deploy another."
+                )
+            ended.append(folder)
+            logger.warning("%s %s", failed, failure.cause)
+
+        if runs:
+            names = ", ".join(dict.fromkeys(folder.parent.name for folder in runs))
+            logger.info("Retraining on fresh seeds: %s.", names)
+        for folder, settings in runs.items():
             name = f"{folder.parent.name}-{folder.name}"
             yield Job(
                 name,
                 perform_run,
-                runs[folder],
+                settings,
                 self._sweep.task,
                 checkpoint=self._sweep.checkpoints / f"{name}.safetensors",
                 on_result=partial(store, folder),
-                on_failure=partial(_give_up, runs[folder]),
+                on_failure=partial(fail, folder),
             )
-        while len(done) < len(missing):
+        while len(ended) < len(runs):
             yield None
 
 
-def _give_up(settings: Settings, failure: Failure) -> None:
-    raise failure.as_error(
-        f"Retraining {settings.method.name} with seed {settings.seed} failed. The trials are "
-        "kept: run the command again, or add --pick TRIAL to deploy another."
-    )
+def _is_finished(folder: Path) -> bool:
+    return (folder / "summary.json").exists()

@@ -53,14 +53,14 @@ def check(settings: Settings, out: Path | None) -> None:
             raise InputError(f"{unreadable_error(unreadable)}\n{error}") from None
         raise
 
-    print(describe(task, settings.eval), flush=True)
+    print(describe(task, settings.eval, settings.method.name), flush=True)
     if out is not None:
         parts = class_counts(task)
         content = {
             "samples": {part: len(task.part(part)) for part in parts},
             "labels": parts,
             "unreadable": unreadable,
-            "notices": [*task.notices, *shortages(task, settings.eval)],
+            "notices": [*task.notices, *shortages(task, settings.eval, settings.method.name)],
         }
         write_json(out / RESULT, content)
     if unreadable and not settings.data.skip_unreadable:

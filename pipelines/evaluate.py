@@ -47,24 +47,48 @@ def main(argv: list[str] | None = None) -> None:
 
     tracker = Tracker(args.tracking_uri, folder)
     with locked(folder), tracker:
-        from pipelines.report.outputs import track_results, write_results
-        from pipelines.results.stored import read_runs
-        from pipelines.results.summary import describe, evaluate_stored
+        from pipelines.report.outputs import track_results
 
-        results = evaluate_stored(read_runs(inputs, changes))
-        write_results(folder, results)
-        print(describe(results.summary), flush=True)
-        settings = results.runs[0].settings.flat()
+        evaluated, summary = _evaluate(inputs, changes, folder)
+        settings = evaluated.flat()
         run = tracker.run(
             "evaluate",
             name=folder.name,
             params={k: value for k, value in settings.items() if k.startswith(EVALUATED_SETTINGS)},
             tags={"job": "evaluate", "inputs": [str(path.resolve()) for path in inputs]},
         )
-        if results.summary["method"]:
-            run.log_params({"method.name": results.summary["method"]})
-        track_results(run, folder, results.summary)
+        if summary["method"]:
+            run.log_params({"method.name": summary["method"]})
+        track_results(run, folder, summary)
     print(f"\nReport: {folder / 'report.html'}\nMLflow: {tracker.ui_command()}")
+
+
+def _evaluate(
+    inputs: list[Path], changes: dict[str, Any], folder: Path
+) -> tuple[Settings, dict[str, Any]]:
+    """Write and print the results, and return the settings that they hold for."""
+    from pipelines.report.outputs import write_results
+    from pipelines.report.ranked import write_ranked
+    from pipelines.results.ranked import RANKS, read_ranked
+    from pipelines.results.ranked_summary import describe_ranked, summarize_ranked
+    from pipelines.results.stored import read_runs
+    from pipelines.results.summary import describe, evaluate_stored
+
+    if not any((path / RANKS).exists() for path in inputs):
+        results = evaluate_stored(read_runs(inputs, changes))
+        write_results(folder, results)
+        print(describe(results.summary), flush=True)
+        return results.runs[0].settings, results.summary
+    if len(inputs) > 1:
+        raise InputError(
+            "Runs of --config auto are evaluated one at a time. For an average over seeds, use "
+            "pipelines.compare --config auto."
+        )
+    run = read_ranked(inputs[0], changes)
+    summary = summarize_ranked(run)
+    write_ranked(folder, run, summary)
+    print(describe_ranked(summary), flush=True)
+    return run.settings, summary
 
 
 def _changes(args: argparse.Namespace) -> dict[str, Any]:

@@ -30,7 +30,7 @@ CHECKPOINT, STARTED, SUMMARY = "checkpoint.safetensors", "started.json", "summar
 OUTPUTS = (
     *(SUMMARY, CHECKPOINT, "settings.yaml", "history.json", "run.json", "model"),
     *("predictions.parquet", "validation.parquet", "splits.parquet", "classes.csv"),
-    *("report.html", "plots"),
+    *("report.html", "plots", "ranks.safetensors"),
 )
 
 
@@ -40,6 +40,8 @@ def main(argv: list[str] | None = None) -> None:
     cli.add_output_flags(parser)
     args = parser.parse_args(argv)
     settings = cli.settings_from(args)
+    if settings.method.name == "peer":
+        raise InputError("Method peer makes no model. Run it with pipelines.compare --config auto.")
     folder = cli.output_folder(args.out, "train")
     tracker = Tracker(args.tracking_uri, folder)
     if started := _started(folder):
@@ -50,6 +52,7 @@ def main(argv: list[str] | None = None) -> None:
     with locked(folder), tracker:
         from cpjdot.data.load import fingerprint
         from pipelines.report.outputs import track_results
+        from pipelines.results.ranked_summary import describe_ranked
         from pipelines.results.summary import describe
         from pipelines.runs.perform import check_evaluable
         from pipelines.runs.prepare import check_data
@@ -67,13 +70,18 @@ def main(argv: list[str] | None = None) -> None:
             params=settings.flat(),
             tags={"job": "train", "folder": str(folder)},
         )
+        is_auto = settings.method.name == "auto"
         if (folder / SUMMARY).exists():
             logger.info("The run in %s is already finished.", folder)
+        elif is_auto:
+            from pipelines.runs.auto import perform_auto, write_auto
+
+            write_auto(folder, perform_auto([settings], [task]), [settings], task)
         else:
             _train(folder, settings, task, run)
         summary = read_json(folder / SUMMARY)
-        print(describe(summary), flush=True)
-        for record in read_json(folder / "history.json")["history"]:
+        print((describe_ranked if is_auto else describe)(summary), flush=True)
+        for record in [] if is_auto else read_json(folder / "history.json")["history"]:
             _log_record(run, record)
         run.log_artifact(folder / "settings.yaml")
         track_results(run, folder, summary)

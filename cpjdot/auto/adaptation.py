@@ -111,9 +111,9 @@ class _Terms:
         The cautious head holds closer to the source, leaves the coupling out, and leans on the
         classes' counts. The labels choose between the two.
         """
-        # No source row may count for more than a label of the target.
+        # A source row counts for at most a label, and a pool row must not bend the head to itself.
         source = min(recipe.source_weight, self.source_rows)
-        graph = min(recipe.graph_weight, len(self.pool))
+        graph = min(recipe.graph_weight, len(self.pool) / 8)
         moment = source * self.source_moment.double()
         if self.graphs and recipe.coupling:
             gram = _gram(self.source_gram, self.graph_gram, source, graph, recipe.ridge)

@@ -21,8 +21,8 @@ WALK_STRENGTH = 0.9
 # Each domain is centred a quarter of the way to the other, since part of the gap between their
 # means is due to their class shares.
 CENTRING = 0.25
-# Points this similar are one sample, but for rounding.
-SAME_POINT = 1 - 1e-5
+# Points this similar are one sample, if a backbone ran in half precision for one of them.
+ITSELF = 0.999
 
 
 @dataclass(frozen=True)
@@ -98,17 +98,20 @@ class Pool:
 
     def surroundings(self, points: Tensor, features: Tensor) -> Tensor:
         """Where a walk ends that starts from each point. A tiny pool leaves `features` alone."""
-        if len(self.points) <= NEIGHBORS or not len(points):
+        if len(self.points) < NEIGHBORS + 2 or not len(points):
             return features
-        similarities, nearest = (points @ self.points.T).topk(NEIGHBORS + 1, dim=1)
+        similarities, nearest = (points @ self.points.T).topk(NEIGHBORS + 2, dim=1)
+        # A sample from the pool skips itself, so that it fares like a new one.
+        others = torch.arange(NEIGHBORS + 1, device=points.device) + (similarities[:, :1] > ITSELF)
+        similarities, nearest = similarities.gather(1, others), nearest.gather(1, others)
         # Counted from the first neighbour left out, so that rounding cannot make the result jump.
         weights = similarities.clamp_min(0) ** SIMILARITY_POWER
         weights = F.normalize(weights[:, :-1] - weights[:, -1:] + 1e-6, p=1, dim=1)
         return F.embedding_bag(nearest[:, :-1], self.walked, per_sample_weights=weights, mode="sum")
 
-    def holds(self, points: Tensor) -> Tensor:
-        """Whether each point is one of the pool's."""
-        return (points @ self.points.T >= SAME_POINT).any(1)
+    def holds(self, points: Tensor, similarity: float) -> Tensor:
+        """Whether each point is one of the pool's, or at least that similar to one."""
+        return (points @ self.points.T > similarity).any(1)
 
 
 def pool_graphs(points: Tensor) -> list[Graph]:

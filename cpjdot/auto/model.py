@@ -119,11 +119,11 @@ class AutoModel:
         """Each calibration row among the others, as a fit without it sees it."""
         return Ranks.among_each_other(*self._left_out(score), self.labels.cpu().numpy(), stratum)
 
-    def in_pool(self, features: Sequence[Features]) -> NDArray[np.bool_]:
-        """Whether each sample is one of those that the heads adapted to."""
-        view, starts = self.views[0], range(0, max(len(features[0]), 1), SAMPLES_AT_ONCE)
-        points = (view.project(features[0][start : start + SAMPLES_AT_ONCE]) for start in starts)
-        return torch.cat(list(map(view.adaptation.pool.holds, points))).cpu().numpy()
+    def pool_share(self, features: Sequence[Features], similarity: float) -> float:
+        """About what share of these samples the heads adapted to, judged by a spread of them."""
+        view, spread = self.views[0], features[0][:: len(features[0]) // SAMPLES_AT_ONCE + 1]
+        found = view.adaptation.pool.holds(view.project(spread), similarity)
+        return found.sum().item() / max(len(found), 1)
 
     @cached_property
     def losses(self) -> Tensor:

@@ -182,23 +182,28 @@ def _by_set_size(evaluations: Sequence[Evaluation], level: int) -> list[dict[str
     ]
 
 
-def _guarantee(evaluations: Sequence[Evaluation]) -> str:
-    settings = evaluations[0].settings
+def promise(settings: EvalSettings) -> str:
+    """What the set of a new sample does."""
     level = f"{100 * (1 - settings.alpha):g}%"
     scope = {
         "marginal": "on average over all classes, not for each class or sample",
         "class": "within each true class",
         "class_group": "whichever class group that class is in",
     }[settings.calibration]
-    promise = f"holds its true class with probability at least {level}, {scope}"
+    return f"holds its true class with probability at least {level}, {scope}"
+
+
+def _guarantee(evaluations: Sequence[Evaluation]) -> str:
+    settings = evaluations[0].settings
+    level, holds = f"{100 * (1 - settings.alpha):g}%", promise(settings)
     if all(evaluation.groups is None for evaluation in evaluations):
         return (
-            f"The set of a new sample {promise}, provided that new samples are exchangeable with "
+            f"The set of a new sample {holds}, provided that new samples are exchangeable with "
             "the calibration rows."
         )
     if settings.per_group == "one":
         return (
-            f"The set of one random sample from a new group (a patient, say) {promise}, provided "
+            f"The set of one random sample from a new group (a patient, say) {holds}, provided "
             "that groups are exchangeable. Each split uses one random row per group, so all "
             "figures weigh groups equally. Nothing is promised for all of a group's samples."
         )

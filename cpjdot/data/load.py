@@ -9,6 +9,7 @@ from typing import get_args
 import numpy as np
 
 from cpjdot.data.alignment import aligned, coded, joined
+from cpjdot.data.budget import split_every_label
 from cpjdot.data.class_maps import map_classes
 from cpjdot.data.classes import class_structure, match_classes, match_names, no_labels
 from cpjdot.data.copies import copy_notices
@@ -34,6 +35,7 @@ from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.names import counted, listing
 from cpjdot.settings import Settings
+from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.settings.data import DataSettings
 
 
@@ -67,7 +69,14 @@ def read_domains(data: DataSettings) -> Domains:
 
 def split_task(domains: Domains, settings: Settings) -> Task:
     domains = settle_groups(domains, settings.data)
-    split = split_target(domains.target, settings.data, seed=settings.seed)
+    given = _given_parts(domains.target)
+    if settings.method.name in EVERY_LABEL:
+        split = split_every_label(domains.target, len(domains.classes), settings)
+        # Unless a budget is simulated, it was the user who chose the rows to label.
+        chosen: tuple[Part, ...] = ("labeled",) if {"labeled", "validation"} & set(given) else ()
+        given = (*chosen, "unlabeled") if settings.data.labels is None else ()
+    else:
+        split = split_target(domains.target, settings.data, seed=settings.seed)
     target = _samples(domains.target, domains.classes)
     parts = {part: target.take(np.array(rows, dtype=int)) for part, rows in split.rows.items()}
     class_groups, conflicts = class_structure(domains.classes, settings.data)
@@ -90,7 +99,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         notices=tuple(dict.fromkeys(notices)),
         transductive=domains.target.transductive,
         coding=domains.coding,
-        given_parts=_given_parts(domains.target),
+        given_parts=given,
     )
     return replace(task, notices=(*task.notices, *sampling_caveats(task)))
 

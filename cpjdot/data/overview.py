@@ -11,12 +11,15 @@ from cpjdot.conformal.calibration import (
     shortage_notice,
 )
 from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range
+from cpjdot.data.budget import calibration_trains
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.splits import PARTS
 from cpjdot.names import counted
+from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.settings.evaluation import EvalSettings
 
 ALL_PARTS: tuple[Part, ...] = ("source", *PARTS)
+EVERY_LABEL_PARTS = ("source", "train only", "unlabeled", "calibrate", "test")
 
 
 def class_counts(task: Task) -> dict[Part, dict[str, int]]:
@@ -29,27 +32,34 @@ def class_counts(task: Task) -> dict[Part, dict[str, int]]:
     return counts
 
 
-def describe(task: Task, settings: EvalSettings) -> str:
+def describe(task: Task, settings: EvalSettings, method: str | None = None) -> str:
     """The counts, the calibration that they allow and the task's notices, for a terminal."""
+    every_label = method in EVERY_LABEL
+    headers = EVERY_LABEL_PARTS if every_label else ALL_PARTS
     features = task.source.features
     kind = "images" if features is None else counted(features.shape[1], "feature")
-    lines = [f"{len(task.classes)} classes, {kind}", "", *_count_table(task), ""]
+    lines = [f"{len(task.classes)} classes, {kind}", "", *_count_table(task, headers), ""]
     lines += [
         f"Class group {name}: {', '.join(group)}" for name, group in task.class_groups.items()
     ]
-    lines += _coverage_outlook(task, settings)
-    lines += [f"Notice: {notice}" for notice in (*task.notices, *shortages(task, settings))]
+    lines += [_label_uses(task, settings)] if every_label else _coverage_outlook(task, settings)
+    lines += [f"Notice: {notice}" for notice in (*task.notices, *shortages(task, settings, method))]
     return "\n".join(lines)
 
 
-def shortages(task: Task, settings: EvalSettings) -> list[str]:
+def shortages(task: Task, settings: EvalSettings, method: str | None = None) -> list[str]:
     """A notice for each way in which there are too few labels for some α."""
     strata = class_strata(settings.calibration, task.classes, task.class_groups)
-    expected = _rows_by_stratum(task.heldout, strata, settings)
+    every_label = method in EVERY_LABEL
+    if every_label:
+        expected = strata.count(task.validation.labels)
+    else:
+        expected = _rows_by_stratum(task.heldout, strata, settings)
     notices = [
         shortage_notice(expected, strata, alpha, settings.confidence) for alpha in settings.alphas
     ]
-    if len(task.validation) < (needed := rows_needed(settings.alpha, settings.confidence)):
+    needed = rows_needed(settings.alpha, settings.confidence)
+    if len(task.validation) < needed and not every_label:
         notices.append(
             f"{level_name(settings.alpha, settings.confidence)} needs at least {needed} validation "
             f"rows, and there are {len(task.validation)}. A search cannot tell trials apart by set "
@@ -58,10 +68,10 @@ def shortages(task: Task, settings: EvalSettings) -> list[str]:
     return [notice for notice in notices if notice is not None]
 
 
-def _count_table(task: Task) -> list[str]:
+def _count_table(task: Task, headers: tuple[str, ...]) -> list[str]:
     counts = class_counts(task)
     parts = [task.part(part) for part in ALL_PARTS]
-    rows = [["class", *ALL_PARTS]]
+    rows = [["class", *headers]]
     for name in task.classes:
         cells = ["" if part == "unlabeled" else f"{counts[part][name]:,}" for part in ALL_PARTS]
         rows.append([name if name.isprintable() else repr(name), *cells])
@@ -70,6 +80,17 @@ def _count_table(task: Task) -> list[str]:
         rows.append(["all groups", *(f"{_group_count(samples):,}" for samples in parts)])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows]
+
+
+def _label_uses(task: Task, settings: EvalSettings) -> str:
+    rows = len(task.validation)
+    if calibration_trains(rows + len(task.labeled), len(task.classes), settings):
+        return (
+            f"The {counted(rows, 'label')} that calibrate also train, by full conformal prediction."
+        )
+    return (
+        f"{counted(rows, 'label')} calibrate, by split conformal prediction, and the others train."
+    )
 
 
 def _coverage_outlook(task: Task, settings: EvalSettings) -> list[str]:

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cpjdot.auto.features import ITSELF
 from cpjdot.auto.fit import scoring, with_labels
 from cpjdot.auto.model import AutoModel, Features
 from cpjdot.conformal.full import Score
@@ -19,7 +20,6 @@ from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.files.nested import from_tensors, to_tensors
 from cpjdot.models.classifier import Architecture
-from cpjdot.names import counted
 from cpjdot.predictor.encoder import FrozenEncoder, check_trust
 from cpjdot.predictor.folder import ModelCard, new_card
 from cpjdot.predictor.prediction import Prediction
@@ -29,6 +29,9 @@ logger = logging.getLogger(__name__)
 
 # Beyond this, squares overflow in single precision.
 LARGEST_FEATURE = 1e15
+SAME_FEATURES = 1 - 1e-6
+# A few samples can match the pool by chance, in a table of few columns.
+NOTABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +96,9 @@ class AutoSets:
                 "only for one that does not. Train again with --set eval.confidence="
                 f"{confidence:g}."
             )
-        ranks = self.model.rank(self._features(samples), *self._scoring())
+        features = self._features(samples)
+        self._from_pool(features, "For the guarantee, train without them in the pool.")
+        ranks = self.model.rank(features, *self._scoring())
         mask = ranks.sets(alpha, confidence, never_empty=never_empty)
         classes = self.card.classes
         return Prediction(samples.ids, classes, alpha, ranks.probabilities, mask, ranks.p_values)
@@ -107,15 +112,21 @@ class AutoSets:
         trained, calibrated = (([own[rows] for own in features], labels[rows]) for rows in parts)
         full = calibration_trains(sum(map(len, parts)), len(card.classes), card.eval)
         fitted = with_labels(self.model, trained, calibrated, full=full, seed=card.seed)
-        if seen := int(self.model.in_pool(calibrated[0]).sum()):
-            logger.warning(
-                "The model adapted to %s of these before they had labels, so coverage is only "
-                "approximate. For the exact guarantee, train again with the labels.",
-                counted(seen, "sample"),
-            )
+        seen = self._from_pool(calibrated[0], "Train again with their labels.")
         encoders = tuple(self.encoders[at] for at in fitted.kept if self.encoders)
         card = _describing(card, fitted.model, encoders)
-        return type(self)(card, fitted.model, encoders, calibration_seen=bool(seen))
+        return type(self)(card, fitted.model, encoders, calibration_seen=seen)
+
+    def _from_pool(self, features: Sequence[Features], remedy: str) -> bool:
+        """Warn if the heads adapted to these samples, which are then not quite like new ones."""
+        share = self.model.pool_share(features, ITSELF if self.encoders else SAME_FEATURES)
+        if share >= NOTABLE_SHARE:
+            logger.warning(
+                "About %.0f%% of these samples equal ones that the model adapted to, in its pool. "
+                "If they are those very samples, coverage is not guaranteed, and can be lower. %s",
+                *(100 * share, remedy),
+            )
+        return share >= NOTABLE_SHARE
 
     def _scoring(self) -> tuple[Score, NDArray[np.bool_]]:
         card = self.card

@@ -11,6 +11,7 @@ from cpjdot.errors import InputError
 from cpjdot.files.paths import absolute, locate
 from cpjdot.files.yaml import dump_yaml, parse_value, read_yaml
 from cpjdot.settings import Settings, flatten
+from cpjdot.settings.auto import check_protocol
 from cpjdot.settings.data import BUILT_IN
 from cpjdot.settings.identity import BUILT_IN_WEIGHTS
 from cpjdot.settings.versions import VERSION, VERSION_KEY, of_file
@@ -55,6 +56,7 @@ def load_settings(
     layers.append(Layer(flatten(changes or {}), folder))
     settings = _validated(layers)
     settings.data.inputs()
+    check_protocol(settings.method.name, settings.data, settings.eval)
     folders = {key: layer.folder for layer in layers for key in layer.values}
     return _anchored(settings, folders)
 

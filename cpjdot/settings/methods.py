@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from cpjdot.settings.auto import AutoSettings, PeerSettings
 from cpjdot.settings.baselines import BaselineSettings, BelowOne, Head
 from cpjdot.settings.section import Count, Fraction, Level, Positive, Section, Weight
 
@@ -75,6 +76,12 @@ class CpjdotPlusSettings(TransportSettings):
 
 
 MethodSettings = Annotated[
-    SourceSettings | StSettings | CpjdotSettings | CpjdotPlusSettings | BaselineSettings,
+    SourceSettings
+    | StSettings
+    | CpjdotSettings
+    | CpjdotPlusSettings
+    | BaselineSettings
+    | AutoSettings
+    | PeerSettings,
     Field(discriminator="name"),
 ]

@@ -57,19 +57,15 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
     figures: dict[str, Plot] = {
         "size_against_alpha": plots.size_against_alpha(results),
         "coverage_histogram": plots.coverage_histogram(results),
-        "coverage_by_class": plots.coverage_by_class(results),
-        "set_sizes": plots.size_distribution(results),
-        "coverage_by_size": plots.coverage_by_size(results),
+        "coverage_by_class": plots.coverage_by_class(summary),
+        "set_sizes": plots.size_distribution(summary),
+        "coverage_by_size": plots.coverage_by_size(summary),
     }
     if plot_folder is not None:
         for name, figure in (figures | curves).items():
             figure.save(plot_folder / f"{name}.svg")
 
-    answer = [_headline(summary), notices(summary["notices"])]
-    if found := summary["data_notices"]:
-        answer.append(
-            folded(f"The data check left {counted(len(found), 'notice')}", notices(found))
-        )
+    answer = answer_blocks(summary)
     answer.append(side_by_side(figures["size_against_alpha"], figures["coverage_histogram"]))
     promise = [summary["guarantee"], describe_range(summary, summary["calibration"])]
     breakdown: list[Block] = [
@@ -78,7 +74,7 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
         side_by_side(figures["set_sizes"], figures["coverage_by_size"]),
     ]
     if groups := summary["by_class_group"]:
-        rows = [(row["class_group"], _percent(row["coverage"])) for row in groups]
+        rows = [(row["class_group"], percent(row["coverage"])) for row in groups]
         breakdown.insert(1, table(["Class group", "Coverage"], rows))
     sections = [
         Section("", answer),
@@ -89,6 +85,14 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
     if curves:
         sections.append(Section("Training", [side_by_side(*curves.values())]))
     return [*sections, Section("Data and settings", _provenance(results))]
+
+
+def answer_blocks(summary: Mapping[str, Any]) -> list[Block]:
+    blocks = [_headline(summary), notices(summary["notices"])]
+    if found := summary["data_notices"]:
+        title = f"The data check left {counted(len(found), 'notice')}"
+        blocks.append(folded(title, notices(found)))
+    return blocks
 
 
 def _headline(summary: Mapping[str, Any]) -> Block:
@@ -114,7 +118,7 @@ def _class_table(summary: Mapping[str, Any]) -> Block:
         (
             row["class"],
             f"{row['rows']:,}",
-            _percent(row["coverage"]),
+            percent(row["coverage"]),
             f"{row['infinite_threshold_rate']:.0%}",
         )
         for row in summary["by_class"]
@@ -122,23 +126,22 @@ def _class_table(summary: Mapping[str, Any]) -> Block:
     return table(["Class", "Rows", "Coverage", "Splits with an infinite threshold"], rows)
 
 
-def _percent(share: float | None) -> str | None:
+def percent(share: float | None) -> str | None:
     return None if share is None else f"{share:.1%}"
 
 
-def _figure_tables(summary: Mapping[str, Any]) -> list[Block]:
+def figure_table(summary: Mapping[str, Any], spread: str) -> Block:
     names = [name for name in METRICS if name in summary]
-    blocks: list[Block] = [
-        table(
-            [
-                "Mean ± standard deviation",
-                *(f"α = {level['alpha']:g}" for level in levels(summary)),
-            ],
-            [[METRICS[n], *(mean_and_std(n, level) for level in levels(summary))] for n in names],
-        )
-    ]
+    return table(
+        [f"Mean ± {spread}", *(f"α = {level['alpha']:g}" for level in levels(summary))],
+        [[METRICS[n], *(mean_and_std(n, level) for level in levels(summary))] for n in names],
+    )
+
+
+def _figure_tables(summary: Mapping[str, Any]) -> list[Block]:
+    blocks = [figure_table(summary, "standard deviation")]
     if len(summary["runs"]) > 1:
-        names = names[:3]
+        names = list(METRICS)[:3]
         rows = [
             [f"Seed {run['seed']}" if summary["method"] else Path(run["path"]).name]
             + [format_metric(name, run[name]) for name in names]

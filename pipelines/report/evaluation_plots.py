@@ -1,10 +1,13 @@
 """The plots of an evaluation and of the training behind it."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from cpjdot.conformal.coverage_law import CONFIDENCE
 from cpjdot.conformal.summary import measured_law, percent_range
@@ -21,8 +24,18 @@ def size_against_alpha(results: Results) -> Plot:
     ]
     alphas = sorted(alpha for alpha in curves[0] if all(alpha in curve for curve in curves))
     sizes = np.array([np.concatenate([curve[alpha] for curve in curves]) for alpha in alphas])
-    means, deviations = sizes.mean(1), sizes.std(1)
-    headline = results.summary["alpha"], results.summary["set_size"]["mean"]
+    return size_curve(results.summary, alphas, sizes.mean(1), sizes.std(1), "standard deviation")
+
+
+def size_curve(
+    summary: Mapping[str, Any],
+    alphas: Sequence[float],
+    sizes: ArrayLike,
+    spreads: ArrayLike,
+    spread: str,
+) -> Plot:
+    means, deviations = np.asarray(sizes), np.asarray(spreads)
+    headline = summary["alpha"], summary["set_size"]["mean"]
 
     def draw(axes: Axes) -> None:
         axes.fill_between(alphas, means - deviations, means + deviations, alpha=0.18, linewidth=0)
@@ -34,7 +47,7 @@ def size_against_alpha(results: Results) -> Plot:
         axes.set(xlabel="α, the share of misses allowed", ylabel="Mean set size")
         axes.set(xlim=(0, None), ylim=(0, 1.12 * (means + deviations).max() or 1))
 
-    return plot(draw, "Set size against α", "The band is one standard deviation either way.")
+    return plot(draw, "Set size against α", f"The band is one {spread} either way.")
 
 
 def coverage_histogram(results: Results) -> Plot:
@@ -75,10 +88,10 @@ def coverage_histogram(results: Results) -> Plot:
     return plot(draw, "Coverage against theory", caption)
 
 
-def coverage_by_class(results: Results) -> Plot:
-    present = [row for row in results.summary["by_class"] if row["coverage"] is not None]
+def coverage_by_class(summary: Mapping[str, Any]) -> Plot:
+    present = [row for row in summary["by_class"] if row["coverage"] is not None]
     rows = sorted(present, key=lambda row: row["coverage"])[:CLASSES_SHOWN]
-    target, places = 1 - results.summary["alpha"], np.arange(len(rows))
+    target, places = 1 - summary["alpha"], np.arange(len(rows))
     coverages = np.array([row["coverage"] for row in rows])
     names = [shorten(row["class"]) for row in rows]
     crowded = len(rows) * max(map(len, names)) > 110
@@ -94,8 +107,8 @@ def coverage_by_class(results: Results) -> Plot:
         axes.yaxis.set_major_formatter(_percent)
         axes.grid(axis="x", visible=False)
 
-    caption = "By true class, over all splits. The dashed line is the target."
-    if results.summary["calibration"] != "class":
+    caption = "By true class. The dashed line is the target."
+    if summary["calibration"] != "class":
         caption += " Only eval.calibration=class promises it for each class."
     if len(rows) < len(present):
         caption += f" These are the lowest {len(rows)} of {len(present)} classes."
@@ -103,8 +116,8 @@ def coverage_by_class(results: Results) -> Plot:
     return plot(draw, "Coverage by class", caption, width=FULL_WIDTH, height=height)
 
 
-def size_distribution(results: Results) -> Plot:
-    sizes, shares = _by_set_size(results, "share")
+def size_distribution(summary: Mapping[str, Any]) -> Plot:
+    sizes, shares = _by_set_size(summary, "share")
 
     def draw(axes: Axes) -> None:
         axes.bar(sizes, shares, color=[BLUE if size else ORANGE for size in sizes])
@@ -114,13 +127,13 @@ def size_distribution(results: Results) -> Plot:
     return plot(draw, "Set sizes", "Size 0 is an empty set.", height=2.7)
 
 
-def coverage_by_size(results: Results) -> Plot:
-    sizes, coverages = _by_set_size(results, "coverage")
-    shares = np.array(_by_set_size(results, "share")[1])
+def coverage_by_size(summary: Mapping[str, Any]) -> Plot:
+    sizes, coverages = _by_set_size(summary, "coverage")
+    shares = np.array(_by_set_size(summary, "share")[1])
 
     def draw(axes: Axes) -> None:
         axes.scatter(sizes, coverages, s=8 + 160 * shares / shares.max(), clip_on=False, zorder=3)
-        axes.axhline(1 - results.summary["alpha"], color="black", linestyle="--", linewidth=1)
+        axes.axhline(1 - summary["alpha"], color="black", linestyle="--", linewidth=1)
         axes.set(ylabel="Coverage", ylim=(0, 1.05))
         _size_axes(axes, sizes)
 
@@ -165,8 +178,8 @@ def _percent(share: float, _: float) -> str:
     return f"{100 * share:g}%" if round(share, 9) <= 1 else ""
 
 
-def _by_set_size(results: Results, key: str) -> tuple[list[int], list[float]]:
-    rows = results.summary["by_set_size"]
+def _by_set_size(summary: Mapping[str, Any], key: str) -> tuple[list[int], list[float]]:
+    rows = summary["by_set_size"]
     return [row["size"] for row in rows], [row[key] for row in rows]
 
 

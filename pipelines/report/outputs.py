@@ -19,17 +19,17 @@ ARTIFACTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "pl
 def write_results(folder: Path, results: Results, *, report: bool = True) -> None:
     """Write `ARTIFACTS`. summary.json comes last, so it marks a complete folder."""
     write_parquet(folder / "splits.parquet", split_table(results))
-    by_class = [
-        {"alpha": level["alpha"], **row}
-        for level in levels(results.summary)
-        for row in level["by_class"]
-    ]
-    write_csv(folder / "classes.csv", list(by_class[0]), [row.values() for row in by_class])
+    write_class_table(folder, results.summary)
     if report:
         from pipelines.report.evaluation import write_report  # matplotlib is slow to import
 
         write_report(folder, results)
     write_json(folder / "summary.json", results.summary)
+
+
+def write_class_table(folder: Path, summary: Mapping[str, Any]) -> None:
+    rows = [{"alpha": at["alpha"], **row} for at in levels(summary) for row in at["by_class"]]
+    write_csv(folder / "classes.csv", list(rows[0]), [row.values() for row in rows])
 
 
 def split_table(results: Results) -> pa.Table:

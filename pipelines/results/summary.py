@@ -84,16 +84,18 @@ def describe_range(level: Mapping[str, Any], calibration: str) -> str:
     return text
 
 
-def describe(summary: Mapping[str, Any]) -> str:
-    """The answer, for the terminal."""
+def figure_lines(summary: Mapping[str, Any]) -> list[str]:
     names = [name for name in METRICS if name in summary]
     rows = [["", *(f"α = {level['alpha']:g}" for level in levels(summary))]]
     for name in names:
         rows.append([METRICS[name], *(mean_and_std(name, level) for level in levels(summary))])
+    return ["  " + "".join(f"{cell:<21}" for cell in row).rstrip() for row in rows]
+
+
+def describe(summary: Mapping[str, Any]) -> str:
+    """The answer, for the terminal."""
     lines = [f"Method: {summary['method']}"] if summary["method"] else []
-    lines += [f"Score: {describe_protocol(summary)}", ""]
-    lines += ["  " + "".join(f"{cell:<21}" for cell in row).rstrip() for row in rows]
-    lines.append("")
+    lines += [f"Score: {describe_protocol(summary)}", "", *figure_lines(summary), ""]
     if len(summary["runs"]) > 1:
         size = summary["set_size"]
         lines.append(

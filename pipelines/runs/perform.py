@@ -18,6 +18,7 @@ from cpjdot.models.classifier import Architecture, Classifier
 from cpjdot.predictor import Predictor
 from cpjdot.predictor.split import new_split_sets
 from cpjdot.settings import Settings
+from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.training.checkpoint import Record
 from cpjdot.training.loop import new_feed, predict_logits, train
 from pipelines.report.outputs import write_results
@@ -41,6 +42,13 @@ def check_evaluable(settings: Settings, task: Task) -> None:
     """Refuse before training what `write_run` would refuse after it."""
     check_conflicts(settings.eval, task.conflicts)
     class_strata(settings.eval.calibration, task.classes, task.class_groups)
+    if settings.method.name in EVERY_LABEL:
+        if task.has_images and not settings.model.frozen:
+            raise InputError(
+                f"Method {settings.method.name} works on the features of a frozen backbone. Set "
+                "model.frozen=true, or fine-tune with another method."
+            )
+        return
     check_splittable(task.heldout.groups, len(task.heldout))
     if (asker := needs_other_rows(settings.eval)) and not len(task.validation):
         raise InputError(

@@ -54,7 +54,7 @@ def check_data(settings_list: Sequence[Settings]) -> CheckedData:
         check_backbone(first.model)
     domains = verify_domains(domains, skip_unreadable=first.data.skip_unreadable)
     tasks = [split_task(domains, settings) for settings in settings_list]
-    logger.info("%s\n", describe(tasks[0], first.eval))
+    logger.info("%s\n", describe(tasks[0], first.eval, first.method.name))
     return CheckedData(domains, settings_list, tasks)
 
 

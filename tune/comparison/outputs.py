@@ -4,7 +4,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from cpjdot.files.storage import write_json, write_text
+from cpjdot.settings.auto import EVERY_LABEL
 from pipelines.report.csv_file import write_csv
+from pipelines.results.ranked import RANKS, read_ranked
 from pipelines.results.stored import read_runs
 from tune.comparison.folder import ComparisonFolder
 from tune.comparison.formats import latex, markdown
@@ -13,7 +15,7 @@ from tune.comparison.plan import Plan, reported_scores
 from tune.comparison.report import write_report
 from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
 from tune.comparison.tables import Table, build_tables, describe
-from tune.comparison.work import measure
+from tune.comparison.work import measure, measure_ranked
 
 FILES = ("tables.md", "tables.tex", "tables.csv", "runs.csv", "report.html", "summary.json")
 
@@ -28,6 +30,9 @@ def gather_results(plan: Plan, folder: ComparisonFolder) -> Results:
         scores=reported_scores(settings),
         alphas=settings.eval.alphas,
         trials=plan.trials,
+        labels={label: task.data.labels for label, task in plan.tasks.items()}
+        if settings.method.name in EVERY_LABEL
+        else None,
     )
 
 
@@ -81,8 +86,11 @@ def _measured_record(job: PlannedJob, folder: ComparisonFolder) -> JobRecord:
     record, wanted = folder.record(job), job.entry.settings.eval
     assert record is not None
     if not record.failure and not {*wanted.alphas} <= {m["alpha"] for m in record.measures}:
-        (run,) = read_runs([folder.job_folder(job)], {"eval.extra_alphas": wanted.extra_alphas})
-        record = replace(record, measures=measure(run))
+        place, levels = folder.job_folder(job), {"eval.extra_alphas": wanted.extra_alphas}
+        if (place / RANKS).exists():
+            record = replace(record, measures=measure_ranked(read_ranked(place, levels)))
+        else:
+            record = replace(record, measures=measure(*read_runs([place], levels)))
         folder.save_record(job, record)
     return record
 

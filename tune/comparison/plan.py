@@ -1,6 +1,6 @@
 """What a comparison will run: checked settings for each method on each task. Reads no data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
@@ -8,6 +8,7 @@ from typing import Any, get_args
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.settings import Settings, flatten
+from cpjdot.settings.auto import EVERY_LABEL, check_protocol
 from cpjdot.settings.loading import INPUTS, KEYWORDS, PATHS, find_config, load_settings
 from cpjdot.settings.methods import MethodSettings
 from cpjdot.settings.versions import adopt
@@ -84,7 +85,13 @@ def make_plan(
     tasks = {label: as_begun(_task(grid, label, common, changes), label) for label in content.tasks}
     _check_alike(tasks)
 
-    variants = _variants(grid, methods)
+    every_label = next(iter(tasks.values())).method.name in EVERY_LABEL
+    variants = _variants(grid, methods, every_label=every_label)
+    if every_label and trials:
+        raise InputError(
+            "--trials would choose settings on labels that other seeds test on. With --config "
+            "auto, compare untuned methods, and search with tune.search."
+        )
     spaces = {k: _space_file(grid, k, v["method.name"]) for k, v in variants.items() if trials}
     entries = [
         _entry(task, settings, label, variant, for_methods, spaces.get(label), as_begun)
@@ -97,7 +104,7 @@ def make_plan(
 
     if reference is not None and reference not in variants:
         raise InputError(f"--reference {reference} is not compared. Use one of {_list(variants)}.")
-    candidates = (reference, content.reference, "st", *variants)
+    candidates = (reference, content.reference, "st", "peer", *variants)
     first = next(iter(tasks.values())).seed
     reported = range(first, first + (seeds or content.seeds))
     if SEARCH_SEED in reported:
@@ -106,9 +113,11 @@ def make_plan(
     return Plan(grid.name, tasks, tuple(variants), tuple(entries), reference, reported, trials)
 
 
-def reported_scores(settings: Settings) -> tuple[str, str]:
+def reported_scores(settings: Settings) -> tuple[str, ...]:
     """The task's own score, and beside it HPS, whose sets depend less on a model's confidence."""
     score = settings.eval.score
+    if settings.method.name in EVERY_LABEL:
+        return (score,)
     return score, "aps" if score == "hps" else "hps"
 
 
@@ -137,7 +146,7 @@ def _task(grid: Grid, label: str, common: dict[str, Any], changes: dict[str, Any
         settings = load_settings(config, common | own | changes, folder=grid.folder)
     except InputError as error:
         raise InputError(f"Task {label}: {error}" if grid.file else str(error)) from None
-    if settings.data.heldout_seed is not None:
+    if settings.data.heldout_seed is not None or settings.method.name in EVERY_LABEL:
         return settings
     # Were it to follow the seed, one seed's held-out rows would be another's validation rows.
     return settings.override({"data.heldout_seed": settings.data.split_seed or 0})
@@ -154,7 +163,9 @@ def _check_alike(tasks: Mapping[str, Settings]) -> None:
                 )
 
 
-def _variants(grid: Grid, chosen: Sequence[str] | None) -> dict[str, dict[str, Any]]:
+def _variants(
+    grid: Grid, chosen: Sequence[str] | None, *, every_label: bool
+) -> dict[str, dict[str, Any]]:
     """The changes that make each compared method. A variant may take a method's own name."""
     content = grid.content
     known: dict[str, dict[str, Any]] = {name: {"method.name": name} for name in METHOD_NAMES}
@@ -167,11 +178,17 @@ def _variants(grid: Grid, chosen: Sequence[str] | None) -> dict[str, dict[str, A
                 f"Variant {label} sets {unfair[0]}, which all methods must share. "
                 "Put it under settings, or in a task."
             )
-    listed = content.methods or (() if content.variants else METHOD_NAMES)
+    usual = [name for name in METHOD_NAMES if (name in EVERY_LABEL) == every_label]
+    listed = content.methods or (() if content.variants else usual)
     labels = chosen or [*listed, *content.variants]
     for label in (*labels, *content.spaces, *filter(None, [content.reference])):
         if label not in known:
             raise InputError(f"Unknown method {label!r}. Choose from {_list(known)}.")
+    if other := [label for label in labels if known[label]["method.name"] not in usual]:
+        raise InputError(
+            f"{other[0]} uses the target's labels in another way than these tasks do, so they "
+            "cannot share a table. --config auto compares auto and peer, and no other method."
+        )
     return {label: known[label] for label in labels}
 
 
@@ -196,6 +213,7 @@ def _entry(
             {key: value for key, value in for_methods.items() if key in own_keys} | variant
         )
         settings = as_begun(settings, f"{label} on {task}")
+        check_protocol(settings.method.name, settings.data, settings.eval)
         space = None if space_file is None else load_space(space_file, settings)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
@@ -206,5 +224,5 @@ def _entry(
     return Entry(task, label, settings, space)
 
 
-def _list(labels: Mapping[str, Any]) -> str:
+def _list(labels: Iterable[str]) -> str:
     return ", ".join(labels)

@@ -37,6 +37,7 @@ class Results:
     """Tasks, methods and seeds keep the order in which `runs` first names them.
 
     The first of `scores` and of `alphas` is the headline. `trials` is each search's budget.
+    For methods that use every label, `labels` has each task's simulated budget, if any.
     """
 
     def __init__(
@@ -47,8 +48,9 @@ class Results:
         scores: Sequence[str],
         alphas: Sequence[float],
         trials: int = 0,
+        labels: Mapping[str, int | None] | None = None,
     ) -> None:
-        self.runs = runs
+        self.runs, self.labels = runs, labels
         self.reference, self.scores, self.alphas, self.trials = reference, scores, alphas, trials
         self.tasks = list(dict.fromkeys(run.task for run in runs))
         self.methods = list(dict.fromkeys(run.method for run in runs))

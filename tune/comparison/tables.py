@@ -1,6 +1,6 @@
 """The tables of a comparison, in no particular format: methods down, tasks across."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Results
@@ -20,7 +20,7 @@ CAVEATS = {
     "eftl": "eftl is the fixed-label variant: it does not choose its labels.",
     "idmne": "idmne is a reconstruction, not checked against its paper.",
 }
-INTERVALS = f"Brackets hold {CONFIDENCE:.0%} intervals over paired seeds, on one held-out set"
+INTERVALS = f"Brackets hold {CONFIDENCE:.0%} intervals over paired seeds, on one data set"
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,22 @@ def describe(results: Results) -> str:
         text += f", after {results.trials} search trials for each method on each task."
     else:
         text += ", without a search."
+    if results.labels is not None:
+        text = text.replace("Held-out results", "Results") + _budgets(results.labels)
     if results.failed:
         text += " Where runs failed, (k/n) marks a figure from k of the n seeds."
     return " ".join([text, *(CAVEATS[name] for name in results.methods if name in CAVEATS)])
+
+
+def _budgets(labels: Mapping[str, int | None]) -> str:
+    given = ", ".join(f"{task} {count:,}" for task, count in labels.items() if count is not None)
+    text = f" Each seed draws its own test rows, and these many labels: {given}." if given else ""
+    if None in labels.values():
+        text += (
+            " Without data.labels, figures are estimates from the labelled rows, each left out, "
+            "whose coverage meets the target by construction."
+        )
+    return text
 
 
 def _tables(results: Results) -> Iterator[Table]:

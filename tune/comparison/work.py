@@ -4,9 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from cpjdot.conformal.evaluation import evaluate
+from cpjdot.conformal.summary import METRICS
 from cpjdot.data.samples import Task
 from cpjdot.settings import Settings
+from cpjdot.settings.auto import EVERY_LABEL
+from pipelines.results.ranked import RankedRun
+from pipelines.results.ranked_summary import level_figures
 from pipelines.results.stored import StoredRun
+from pipelines.runs.auto import rank_run
 from pipelines.runs.perform import perform_run, stored_run
 from tune.comparison.plan import reported_scores
 from tune.jobs import Record
@@ -14,10 +19,24 @@ from tune.jobs import Record
 
 def run_and_measure(
     folder: Path, settings: Settings, task: Task, **options: Any
-) -> tuple[list[Record], list[dict[str, Any]], StoredRun | None]:
-    """The run's reports, its measures, and any predictions for the driver to store in `folder`."""
+) -> tuple[list[Record], list[dict[str, Any]], StoredRun | RankedRun]:
+    """The run's reports, its measures, and its predictions for the driver to store in `folder`."""
+    if settings.method.name in EVERY_LABEL:
+        ranked = rank_run(settings, task, options["device"])
+        return [{"step": 1, "train_seconds": ranked.seconds}], measure_ranked(ranked), ranked
     run = stored_run(folder, perform_run(settings, task, **options), task)
     return run.history, measure(run), run
+
+
+def measure_ranked(run: RankedRun) -> list[dict[str, Any]]:
+    score, levels = (
+        run.settings.eval.score,
+        (level_figures(run, a) for a in run.settings.eval.alphas),
+    )
+    return [
+        {"score": score, "alpha": at["alpha"], **{k: at[k]["mean"] for k in METRICS if k in at}}
+        for at in levels
+    ]
 
 
 def measure(run: StoredRun) -> list[dict[str, Any]]:

@@ -56,7 +56,7 @@ ALIASES = "a0: &a0 [x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" for 
         ("eval:\n  alpha: 0,1\n", "eval.alpha cannot be '0,1'"),
         ("seed: !!python/name:os.getcwd\n", "line 1: could not determine a constructor"),
         ("extends: c.yaml\n", "extends itself"),
-        ("extends: ofice\n", "shipped tasks: digits-mnist"),
+        ("extends: ofice\n", "shipped tasks: auto, digits-mnist"),
         pytest.param("#" * 300_000, "larger than 256 kB", id="large"),
         pytest.param("seed: " + "[" * 5000, "20 levels deep", id="deep"),
         pytest.param(ALIASES, "more than 20,000 values", id="aliases"),

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+from cpjdot.data.load import load_task
+from cpjdot.errors import InputError
+from cpjdot.settings.loading import load_settings
+from tests.generated import notice, write_features
+
+PARTS = ("labeled", "validation", "heldout", "unlabeled")
+
+
+@pytest.fixture
+def split(tmp_path):
+    source = write_features(tmp_path / "source.csv", ["a", "b", "c"] * 5)
+
+    def split(labels, changes=None, **columns):
+        target = write_features(tmp_path / "target.csv", labels, **columns)
+        paths = {"data.source": str(source), "data.target": str(target)}
+        return load_task(load_settings("auto", paths | (changes or {})))
+
+    return split
+
+
+def sizes(task):
+    return [len(task.part(part)) for part in PARTS]
+
+
+def test_few_labels_all_calibrate_and_none_is_hidden(split):
+    assert sizes(split(["a", "b", "a", None, None] * 20)) == [0, 60, 0, 40]
+
+
+def test_many_labels_calibrate_a_thousand_and_train_the_rest(split):
+    assert sizes(split(["a", "b", "a"] * 800)) == [1400, 1000, 0, 0]
+
+
+def test_a_confidence_shares_the_labels_out(split):
+    assert sizes(split(["a", "b"] * 50, {"eval.confidence": 0.9})) == [50, 50, 0, 0]
+
+
+def test_no_draw_looks_at_a_label(split):
+    labels = np.random.default_rng(0).choice(["a", "b", "c"], (2, 200), p=[0.9, 0.07, 0.03])
+    one, other = (split(own.tolist(), {"data.labels": 30}) for own in labels)
+    assert sizes(one) == [0, 30, 70, 100]
+    for part in PARTS:
+        assert one.part(part).ids.tolist() == other.part(part).ids.tolist()
+    assert len({name for part in PARTS for name in one.part(part).ids}) == 200
+    assert (one.unlabeled.labels == -1).all()
+
+
+def test_a_calibrating_group_gives_one_row_and_trains_with_no_other(split):
+    task = split(["a", "b", "a", None] * 60, group=[f"p{row // 4}" for row in range(240)])
+    assert sizes(task) == [90, 30, 0, 30]
+    assert len(set(task.validation.groups)) == 30
+    assert set(task.validation.groups).isdisjoint([*task.labeled.groups, *task.unlabeled.groups])
+    assert notice(task, "Left out 90 target samples")
+
+
+def test_rows_that_somebody_chose_only_train(split):
+    task = split(["a", "b"] * 20, split=["labeled"] * 6 + [None] * 34)
+    assert sizes(task) == [6, 34, 0, 0]
+    assert sizes(split(["a", "b"] * 20, split=["labeled"] * 40)) == [0, 40, 0, 0]
+
+
+def test_labels_chosen_by_class_are_a_caveat(split):
+    assert "as if chosen by class" in split(["a", "b", "c", None] * 20).caveats[0]
+
+
+@pytest.mark.parametrize(
+    ("labels", "changes", "words"),
+    [
+        (["a", None] * 20, {"data.labels": 5}, "has 20 unlabelled samples"),
+        (["a", "b"] * 20, {"data.labels": 27}, "Give at most 26"),
+        (["a", "b"] * 20, {"data.shots": 5}, "data.shots belongs to the few-shot methods"),
+        (["a", "b"] * 20, {"eval.score": "aps"}, "scores by hps or pas"),
+        (["a", "b"] * 20, {"data.labels": 9, "method.name": "st"}, "budget for --config auto"),
+    ],
+)
+def test_refusals(split, labels, changes, words):
+    with pytest.raises(InputError, match=words):
+        split(labels, changes)

@@ -1,0 +1,98 @@
+"""A run of --config auto, from its folder to new predictions."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cpjdot import predictor
+from cpjdot.errors import InputError
+from cpjdot.files.storage import read_json
+from cpjdot.settings.loading import load_settings
+from pipelines.results.ranked import read_ranked
+from pipelines.results.ranked_summary import describe_ranked, summarize_ranked
+from pipelines.runs.auto import perform_auto, write_auto
+from tests import photos
+from tests.synthetic import blob_task
+
+SETTINGS = load_settings("auto")
+TASK = blob_task(shots=0, spread=0.6)
+NAMES = np.array(TASK.classes)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("auto")
+    write_auto(folder, perform_auto([SETTINGS], [TASK]), [SETTINGS], TASK)
+    return folder
+
+
+def test_the_saved_model_gives_the_reported_sets_in_any_batch(folder):
+    summary, model = read_json(folder / "summary.json"), predictor.Predictor.load(folder)
+    prediction = model.predict(TASK.heldout.features)
+    assert prediction.mask.sum(1).mean() == summary["set_size"]["mean"] > 1
+    assert (
+        prediction.mask[np.arange(120), TASK.heldout.labels].mean() == summary["coverage"]["mean"]
+    )
+    assert [model.predict(row).sets[0] for row in TASK.heldout.features[:9]] == prediction.sets[:9]
+    bare = model.predict(TASK.heldout.features, 0.6, never_empty=False)
+    np.testing.assert_array_equal(bare.mask, bare.p_values > 0.6)
+    assert not bare.mask.any(1).all()
+    assert model.predict(TASK.heldout.features, 0.6).mask.any(1).all()
+    assert "holds reduced features" in (folder / "report.html").read_text()
+
+
+def test_stored_ranks_serve_another_level_but_not_another_score(folder):
+    summary = summarize_ranked(read_ranked(folder, {"eval.alpha": 0.02}))
+    sets = predictor.Predictor.load(folder).predict(TASK.heldout.features, 0.02).mask
+    assert summary["set_size"]["mean"] == sets.sum(1).mean()
+    with pytest.raises(InputError, match=r"eval\.score was fixed"):
+        read_ranked(folder, {"eval.score": "pas"})
+
+
+def test_without_test_rows_the_size_is_estimated_and_coverage_is_not_called_measured(folder):
+    summary = summarize_ranked(perform_auto([SETTINGS], [TASK.without_heldout()]).run)
+    tested = read_json(folder / "summary.json")["set_size"]["mean"]
+    assert summary["set_size"]["mean"] == pytest.approx(tested, abs=0.2)
+    text = describe_ranked(summary)
+    assert "120 both train and calibrate" in text
+    assert "by construction" in text
+
+
+def test_sets_that_cannot_shrink_are_pointed_out():
+    summary = summarize_ranked(perform_auto([SETTINGS], [blob_task(shots=0, spread=3)]).run)
+    assert "Sets can hardly shrink" in summary["notices"][0]
+
+
+def test_recalibrating_equals_training_with_those_labels(folder, tmp_path):
+    fresh = predictor.Predictor.load(folder).recalibrate(
+        TASK.heldout.features, NAMES[TASK.heldout.labels]
+    )
+    fresh.save(tmp_path)
+    swapped = replace(TASK, validation=TASK.heldout, heldout=TASK.validation)
+    expected = perform_auto([SETTINGS], [swapped]).run.ranks.p_values
+    found = predictor.Predictor.load(tmp_path).predict(TASK.validation.features).p_values
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_pool_samples_and_a_late_confidence_are_not_promised_anything(folder, caplog):
+    model = predictor.Predictor.load(folder)
+    model.predict(TASK.heldout.features)
+    assert not caplog.text
+    model.predict(TASK.unlabeled.features)
+    assert "About 100% of these samples equal ones that the model adapted to" in caplog.text
+    assert model.recalibrate(TASK.unlabeled.features, NAMES[TASK.heldout.labels]).calibration_seen
+    with pytest.raises(InputError, match=r"Train again with --set eval\.confidence=0\.9"):
+        model.predict(TASK.heldout.features, confidence=0.9)
+
+
+def test_a_model_on_two_backbones_predicts_photos(tmp_path):
+    model = photos.photo_settings().model.model_dump(mode="json") | {"frozen": True}
+    recipes = [SETTINGS.override({"model": model | {"image_size": size}}) for size in (8, 24)]
+    tasks = [photos.embedded(photos.photo_task(tmp_path / "photos"), own) for own in recipes]
+    result = perform_auto(recipes, tasks)
+    write_auto(tmp_path / "run", result, recipes, tasks[0])
+    loaded = predictor.Predictor.load(tmp_path / "run", trust=photos.TINY)
+    assert [encoder.settings.image_size for encoder in loaded.sets.encoders] == [8, 24]
+    found = loaded.predict(tasks[0].heldout.paths.tolist()).probabilities
+    np.testing.assert_allclose(found, result.run.ranks.probabilities, atol=0.03)

@@ -1,0 +1,109 @@
+"""Every name, flag, setting and example of the release's docs still works, as do today's."""
+
+import inspect
+import pkgutil
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from cpjdot.config import load_settings
+from cpjdot.files.yaml import dump_yaml, read_yaml
+from cpjdot.settings import Settings
+from cpjdot.settings.loading import SHIPPED
+from cpjdot.settings.versions import RELEASED_KEYS, adopt
+from tests.release.conftest import RECORDED
+
+SURFACE = RECORDED["surface"]
+
+
+@pytest.mark.parametrize("name", SURFACE["names"])
+def test_names_keep_their_parameters_and_new_ones_are_optional(name):
+    found, released = pkgutil.resolve_name(name), SURFACE["names"][name]
+    if not released:
+        assert issubclass(found, Exception)
+        return
+    if hasattr(found, "model_fields"):
+        assert set(released) <= found().model_dump().keys()
+        return
+    parameters = inspect.signature(found).parameters
+    assert set(released) <= parameters.keys()
+    positional = [key for key, p in parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    kept = [key for key in released if key in positional]
+    assert positional[: len(kept)] == kept
+    for new in (parameters[key] for key in parameters.keys() - set(released)):
+        assert new.default is not new.empty or new.kind in (new.VAR_KEYWORD, new.VAR_POSITIONAL)
+
+
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+@pytest.mark.parametrize("program", SURFACE["flags"])
+def test_commands_keep_their_flags(program, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [program, "--help"])
+    monkeypatch.setattr("pipelines.command.cli.run_command", lambda main: main())
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module(program, run_name="__main__")
+    assert set(SURFACE["flags"][program]) <= set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+
+
+@pytest.mark.parametrize("method", SURFACE["defaults"])
+def test_settings_keep_their_meaning_and_a_new_default_is_in_the_table(method, tmp_path):
+    released = SURFACE["defaults"][method]
+    assert {k for k in released if not k.startswith("method.")} | {"method.name"} == RELEASED_KEYS
+    (tmp_path / "best.yaml").write_text(dump_yaml(released))
+    loaded = load_settings(tmp_path / "best.yaml")
+    assert loaded.flat().items() >= released.items()
+    assert adopt(Settings().override({"method.name": method}), released) == loaded
+
+
+@pytest.mark.parametrize("file", SURFACE["shipped"])
+def test_shipped_configs_still_describe_the_jobs_that_they_began(file):
+    released, today = SURFACE["shipped"][file], read_yaml(SHIPPED / file)
+    if file.startswith("spaces/"):
+        assert today["parameters"] == released["parameters"]
+    else:
+        assert_extends(today, released)
+
+
+def assert_extends(today, released):
+    if isinstance(released, dict):
+        for key, value in released.items():
+            assert_extends(today[key], value)
+    elif isinstance(released, list):
+        assert [item for item in today if item in released] == released
+    else:
+        assert today == released
+
+
+def examples():
+    """Each distinct Python block of the released docs and of today's, with its page."""
+    root = SHIPPED.parent
+    found = {code: f"released-{page}" for page, all in SURFACE["examples"].items() for code in all}
+    for page in (root / "README.md", *sorted(root.glob("docs/*.md"))):
+        blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+        found |= dict.fromkeys(blocks, page.name)
+    return [pytest.param(code, id=page) for code, page in found.items()]
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    """A folder with what the examples' pages have made before them: the run `runs/digits`."""
+    from cpjdot.data.load import load_task
+    from pipelines.runs.perform import perform_run, write_run
+
+    folder = tmp_path_factory.mktemp("project")
+    settings = load_settings(None, {"method.name": "st", "train.steps": 20, "eval.repeats": 2})
+    task = load_task(settings)
+    write_run(folder / "runs/digits", perform_run(settings, task), task, report=False)
+    return folder
+
+
+@pytest.mark.parametrize("code", examples())
+def test_python_examples_run(code, project, unpacked, monkeypatch, capsys):
+    monkeypatch.chdir(project)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{unpacked}/mlflow.db")
+    if not Path("photos").exists():
+        Path("photos").symlink_to(unpacked / "stored/photos")
+    exec(code, {"__name__": "__main__"})
+    assert bool(capsys.readouterr().out) >= ("print(" in code)

@@ -7,12 +7,15 @@ from filelock import FileLock, Timeout
 
 from cpjdot.errors import InputError
 from pipelines.command.cli import run_command
+from pipelines.command.program import program
 from pipelines.tracking import Tracker
 from pipelines.tracking.journal import Journal
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m pipelines.tracking", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog=" ".join(program("pipelines.tracking")), description=__doc__
+    )
     parser.add_argument("folder", type=Path, help="the output folder of a job that has ended")
     parser.add_argument(
         "--tracking-uri",

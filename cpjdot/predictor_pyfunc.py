@@ -50,10 +50,13 @@ def _load_pyfunc(folder: str, model_config: Mapping[str, Any] | None = None) -> 
 
 
 def _read_csv(request: io.StringIO) -> pd.DataFrame:
-    text = request.getvalue()
+    """Ids, labels and images stay as they are written. Other columns are parsed as MLflow does."""
     try:
-        header = pd.read_csv(io.StringIO(text), nrows=0)
-        names = (column for column in header if name_key(column) in TEXT_COLUMNS)
-        return pd.read_csv(io.StringIO(text), converters=dict.fromkeys(names, str))
+        written = pd.read_csv(request, dtype=str, keep_default_na=False)
+        request.seek(0)
+        frame = pd.read_csv(request)
     except ValueError:
         raise InputError("The request is not CSV. Send a header, and rows of its length.") from None
+    texts = [column for column in frame if name_key(column) in TEXT_COLUMNS]
+    frame[texts] = written[texts]
+    return frame

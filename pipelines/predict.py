@@ -13,6 +13,7 @@ from cpjdot.settings import Settings
 from cpjdot.settings.loading import parse_assignments
 from pipelines.command.cli import run_command
 from pipelines.command.output_file import output_file
+from pipelines.command.program import program
 
 if TYPE_CHECKING:
     from cpjdot.predictor.predictor import Prediction
@@ -31,7 +32,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def parse_args() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        prog="python -m pipelines.predict", description=__doc__, allow_abbrev=False
+        prog=" ".join(program("pipelines.predict")), description=__doc__, allow_abbrev=False
     )
     parser.add_argument("model", metavar="MODEL", help="a run, sweep or model folder")
     parser.add_argument("input", metavar="INPUT", help="a table, an image, a folder or a list file")
@@ -65,21 +66,10 @@ def main() -> None:
         )
     out = args.out and output_file(args.out, (".csv", ".parquet"), _holds_sets)
 
-    import torch
+    from pipelines.runs.deployed import open_predictor, read_new_samples
 
-    from cpjdot.data.integrity import verify_images
-    from cpjdot.predictor import Predictor
-    from cpjdot.predictor.inputs import as_samples, read_input
-
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    predictor = Predictor.load(args.model, trust=args.trust, device=device)
-    card = predictor.card
-    samples = as_samples(read_input(args.input, card, settings.data), card)
-    if samples.features is None:
-        predictor.sets.check_trust()
-        samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)
-    for notice in samples.notices:
-        logger.info(notice)
+    predictor = open_predictor(args.model, args.trust)
+    card, samples = predictor.card, read_new_samples(args.input, predictor, settings.data)
     confidence = (settings if "eval.confidence" in changes else card).eval.confidence
     prediction = predictor.predict(
         samples,

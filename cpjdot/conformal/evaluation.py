@@ -8,7 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.conformal.calibration import Strata, class_strata, rows_needed, split_thresholds
+from cpjdot.conformal.calibration import (
+    Strata,
+    class_strata,
+    prediction_sets,
+    rows_needed,
+    split_thresholds,
+)
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.conformal.scores import check_conflicts, class_shares, score_matrix
 from cpjdot.conformal.splits import draw_splits, group_codes, set_aside
@@ -20,6 +26,7 @@ from cpjdot.settings.evaluation import EvalSettings
 
 CURVE_ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)
 CHUNK_CELLS = 1 << 20
+EXAMPLES = 1000
 # A temperature and class shares need few rows: a fifth of a small table, a fixed amount of a large.
 ASIDE_SHARE, ASIDE_ROWS = 0.2, 5000
 
@@ -49,6 +56,8 @@ class Evaluation:
     tally: Tally
     accuracy: NDArray[np.float64]
     tied: NDArray[np.float64]
+    examples: Predictions  # test rows of the first split
+    example_sets: NDArray[np.bool_]  # their sets, at the first level
     shares: tuple[float, ...] | None = None
     share_rows: int = 0
 
@@ -131,6 +140,7 @@ def evaluate(
         conflicts=conflicts,
     )
     correct = predictions.outputs.argmax(1) == labels
+    shown = np.flatnonzero(splits.test[0])[:: len(labels) // (2 * EXAMPLES) + 1]
     return Evaluation(
         settings=settings,
         classes=predictions.classes,
@@ -148,6 +158,10 @@ def evaluate(
         tied=_tied_rows(own, labels, strata, thresholds),
         shares=shares,
         share_rows=share_rows,
+        examples=predictions.take(shown),
+        example_sets=prediction_sets(
+            scores[shown], thresholds[0, 0], never_empty=settings.never_empty
+        ),
     )
 
 

@@ -25,6 +25,7 @@ class EvalSettings(Section):
     temperature: Literal["auto", "fit"] | Positive = "auto"
     per_group: Literal["one", "all"] = "one"
     repeats: Count = 100
+    pictures: int = Field(default=4, ge=0, le=50)
 
     @field_validator("extra_alphas", mode="before")
     @classmethod

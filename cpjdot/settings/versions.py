@@ -45,6 +45,7 @@ LATER: list[Later] = [
     # train
     # method
     # eval
+    Later("eval.pictures", 0),
     Later("eval.confidence", None),
 ]
 

@@ -21,7 +21,7 @@ from cpjdot.names import Caveat, listing
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import dump_settings, load_settings
 
-SEED_SETTINGS = ("seed", "data.split_seed", "data.heldout_seed", "train.workers")
+SEED_SETTINGS = ("seed", "data.split_seed", "data.heldout_seed", "train.workers", "eval.pictures")
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class StoredRun:
     history: list[dict[str, float]] = field(default_factory=list)
     part_rows: dict[str, int] = field(default_factory=dict)
     transductive: bool = False
+    images: dict[str, str] = field(default_factory=dict)  # held-out paths by id, for pictures
 
     @property
     def method(self) -> str | None:
@@ -61,6 +62,7 @@ def store_run(run: StoredRun) -> None:
         "notices": run.notices,
         "caveats": [notice for notice in run.notices if isinstance(notice, Caveat)],
         "transductive": run.transductive,
+        "images": run.images,
     }
     write_json(run.path / "run.json", description)
 
@@ -117,6 +119,7 @@ def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
             history=read_json(folder / "history.json")["history"],
             part_rows=stored["part_rows"],
             transductive=stored["transductive"],
+            images=stored.get("images", {}),
         )
     except (KeyError, IndexError, TypeError) as error:
         raise damaged(folder, f"run.json or history.json was altered: {error}") from None

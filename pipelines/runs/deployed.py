@@ -1,0 +1,30 @@
+"""A deployed model and new samples for it, as the commands open them."""
+
+import logging
+
+import torch
+
+from cpjdot.data.domain import Domain
+from cpjdot.data.integrity import verify_images
+from cpjdot.predictor import Predictor
+from cpjdot.predictor.inputs import as_samples, read_input
+from cpjdot.settings.data import DataSettings
+
+logger = logging.getLogger(__name__)
+
+
+def open_predictor(folder: str, trust: str | None) -> Predictor:
+    return Predictor.load(
+        folder, trust=trust, device="cuda" if torch.cuda.is_available() else "cpu"
+    )
+
+
+def read_new_samples(path: str, predictor: Predictor, data: DataSettings) -> Domain:
+    """Every image is checked before the first is predicted. Notices are logged."""
+    samples = as_samples(read_input(path, predictor.card, data), predictor.card)
+    if samples.features is None:
+        predictor.sets.check_trust()
+        samples = verify_images(samples, skip_unreadable=data.skip_unreadable)
+    for notice in samples.notices:
+        logger.info("%s", notice)
+    return samples

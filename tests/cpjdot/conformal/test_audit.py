@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from scipy.special import softmax
+from scipy.stats import betabinom
+
+from cpjdot.conformal.audit import (
+    coverage_finding,
+    coverage_interval,
+    drift_finding,
+    empty_set_finding,
+)
+from cpjdot.conformal.calibration import class_strata, class_thresholds
+
+CLASSES = ("a", "b", "c")
+MARGINAL, BY_CLASS = (class_strata(kind, CLASSES) for kind in ("marginal", "class"))
+
+
+def zeros(rows):
+    return np.zeros(rows, dtype=np.int64)
+
+
+def draw(generator, rows, signal=2.0):
+    labels = generator.integers(3, size=rows)
+    return softmax(generator.normal(size=(rows, 3)) + signal * np.eye(3)[labels], axis=1), labels
+
+
+def test_p_values_and_intervals_match_their_laws():
+    # 99 calibration rows at α = 0.1 have the rank 90.
+    expected = betabinom.cdf(160, 200, 90, 10)
+    covered = np.arange(200) < 160
+    found = coverage_finding(covered, zeros(200), zeros(99), MARGINAL, 0.1)
+    assert found.p_value == pytest.approx(expected)
+    assert empty_set_finding(~covered, zeros(99), MARGINAL, 0.1).p_value == pytest.approx(expected)
+    assert coverage_interval(10, 10) == pytest.approx((0.025**0.1, 1))
+
+
+def test_a_class_with_its_own_promise_is_tested_alone():
+    labels = np.repeat([0, 1, 2], [300, 300, 30])
+    covered = (np.arange(630) % 10 > 0) & ((labels < 2) | (np.arange(630) % 2 == 0))
+    calibration = np.arange(600) % 3
+    assert coverage_finding(covered, labels, calibration, MARGINAL, 0.1).p_value > 0.05
+    found = coverage_finding(covered, labels, calibration, BY_CLASS, 0.1)
+    assert (found.subject, found.p_value < 1e-5) == ("c", True)
+
+
+def test_rounding_of_repeated_rows_is_not_drift():
+    reference = np.repeat(draw(np.random.default_rng(0), 3)[0], 200, axis=0)
+    assert drift_finding(reference.astype(np.float32), reference, CLASSES).p_value == 1
+
+
+@pytest.mark.parametrize("strata", [MARGINAL, BY_CLASS], ids=["marginal", "by class"])
+def test_alarms_are_as_rare_as_stated_and_come_when_the_signal_fades(strata):
+    """Few calibration rows and many new ones, where a binomial test alarms in a third of audits."""
+    generator, level, audits = np.random.default_rng(0), 0.1, 200
+
+    def alarms(signal):
+        (old, old_labels), (new, labels) = draw(generator, 60), draw(generator, 400, signal)
+        thresholds = class_thresholds(1 - old[np.arange(60), old_labels], old_labels, strata, 0.2)
+        sets, promise = 1 - new <= thresholds, (old_labels, strata, 0.2)
+        findings = (
+            coverage_finding(sets[np.arange(400), labels], labels, *promise),
+            drift_finding(new, old, CLASSES),
+            empty_set_finding(~sets.any(1), *promise),
+        )
+        return [finding.p_value <= level for finding in findings]
+
+    false = np.mean([alarms(2.0) for _ in range(audits)], axis=0)
+    assert (false <= level + 2 * np.sqrt(level * (1 - level) / audits)).all()
+    assert (false[:2] >= level / 4).all()
+    assert (np.mean([alarms(0.5) for _ in range(10)], axis=0)[:2] >= 0.8).all()

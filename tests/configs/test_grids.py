@@ -26,3 +26,13 @@ def test_cpjdot_alone_takes_the_skin_weights_and_only_on_skin_tasks(grid):
 @pytest.mark.parametrize("grid", ["office-home-1shot", "office-home-3shot", "skin-lesions"])
 def test_the_papers_bottlenecks_are_affine(grid):
     assert {entry.settings.model.affine_bottleneck for entry in entries(grid)} == {True}
+
+
+def test_the_papers_trial_has_both_readings_under_each_tasks_published_weights():
+    readings = {
+        (entry.task, method.lambda_a, method.lambda_cls, method.lambda_shots)
+        for entry in entries("paper-trial")
+        if (method := entry.settings.method).name == "cpjdot"
+    }
+    published = [("vidir→rosendahl", 1, 1), ("webcam→amazon", 0.01, 2)]
+    assert readings == {(*weights, shots) for weights in published for shots in (0, 1)}

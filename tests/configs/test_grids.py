@@ -1,8 +1,9 @@
 """The shipped grids give each method the settings that were published for it."""
 
 import pytest
-from pipelines.compare.grid import read_grid
-from pipelines.compare.plan import make_plan
+
+from tune.comparison.grid import read_grid
+from tune.comparison.plan import make_plan
 
 SKIN_TASKS = {"vidir→rosendahl", "HAM10000→UDA"}
 

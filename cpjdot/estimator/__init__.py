@@ -1,0 +1,5 @@
+"""`--config auto` as a scikit-learn estimator."""
+
+from cpjdot.estimator.classifier import SetClassifier
+
+__all__ = ["SetClassifier"]

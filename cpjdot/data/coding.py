@@ -5,6 +5,7 @@ A coding is fitted on the source alone, so it knows nothing of the rows that cal
 `OneHotEncoder(handle_unknown="ignore")`, but is stored as JSON, and not as a pickle.
 """
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -119,7 +120,7 @@ def fit_coding(
 
 def category_key(cell: str | None) -> str | None:
     """Categories match in any case and spacing, and `NA` and the like are missing."""
-    key = None if cell is None else name_key(cell)
+    key = None if cell is None else name_key(unicodedata.normalize("NFKC", cell))
     return None if key in BLANKS else key or None
 
 

@@ -143,7 +143,9 @@ def _unit_names(cells: Texts) -> Texts | None:
     names = {name for name in values if not (is_missing(name) or name_key(name) == "unknown")}
     if not names or all(re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", name) for name in names):
         return None
-    return texts(name if name in names else None for name in cells)
+    spellings = {name_key(name): name for name in sorted(names, reverse=True)}
+    same = {name: spellings[name_key(name)] for name in names}  # `P1` and `p1` are one patient
+    return texts(map(same.get, cells))
 
 
 def _unit_in_path(path: str, subfolder: str | None) -> str | None:

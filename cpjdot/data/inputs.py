@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import pyarrow as pa
+
 from cpjdot.data.datasets import ham10000
 from cpjdot.data.datasets.catalogue import Catalogue, join_images
 from cpjdot.data.datasets.digits import read_digits, read_mnist
@@ -40,6 +42,7 @@ def read_samples(
     if str(path) in BUILT_IN and (isinstance(path, str) or not path.exists()):
         return _read_built_in(str(path))
     samples = _read(locate_input(path, data), data, every_image, expected)
+    pa.default_memory_pool().release_unused()  # Arrow would keep as much again as the features
     return with_dicom_patients(samples, data.group_by)
 
 

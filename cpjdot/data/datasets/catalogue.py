@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-
 from cpjdot.data.diagnoses import ham10000_class
 from cpjdot.data.domain import Domain, blanks, concatenate, texts
 from cpjdot.data.groups import column_groups
@@ -123,14 +121,17 @@ def join_images(
     others = [
         at for at, image in enumerate(images) if image not in listed and all_ids[at] not in masks
     ]
-    if others:
-        notice += (
-            f" No record names {counted(len(others), 'other image')}: {listing(all_ids[others])}."
-        )
-        if unlisted and not catalogue.is_complete:
+    if others and catalogue.is_complete:
+        notice += f" Passed over {counted(len(others), 'image')} of another site or kind."
+    elif others:
+        names = listing(all_ids[others])
+        notice += f" No record names {counted(len(others), 'other image')}: {names}."
+        if unlisted:
             paths = texts(str(images[at]) for at in others)
-            extra = Domain(name, all_ids[np.array(others)], blanks(len(others)), paths=paths)
+            extra = Domain(name, all_ids[others], blanks(len(others)), paths=paths)
             domain = concatenate([domain, extra])
+    if len(listed) > len(rows):
+        notice += f" Passed over {counted(len(listed) - len(rows), 'namesake')} of its images."
     if masks:
         notice += f" Passed over {counted(len(masks), 'mask')}."
     return domain.noting(notice)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.coding import MOST_CATEGORIES, category_key
-from cpjdot.data.domain import Expected, Texts, split_name
+from cpjdot.data.domain import Expected, Texts, is_given, split_name
 from cpjdot.data.readers.roles import LABEL_COLUMNS
 from cpjdot.data.readers.tables import Table
 from cpjdot.errors import InputError
@@ -109,7 +109,7 @@ def _not_categorical(table: Table, column: str, labels: Texts) -> str | None:
     cells = table.text(column)
     if len(set(cells)) < 2:
         return "always the same"
-    if len(values) > min(MOST_CATEGORIES, max(len(table) / 2, 2)):
+    if len(values) > min(MOST_CATEGORIES, is_given(cells).sum() / 2):
         return "too many different texts for categories"
     pairs = {pair for pair in zip(cells, labels, strict=True) if pair[1] is not None}
     repeats = sum(label is not None for label in labels) - len(pairs)

@@ -13,7 +13,7 @@ from cpjdot.data.readers.feature_columns import feature_columns
 from cpjdot.data.readers.listed_images import ImagesNotFoundError, find_images
 from cpjdot.data.readers.tables import Table
 from cpjdot.errors import InputError
-from cpjdot.names import listing, name_key
+from cpjdot.names import counted, listing, name_key
 from cpjdot.settings.data import DataSettings
 
 # Up to this many numbers beside the names of images describe them, as a width or an age does.
@@ -75,13 +75,31 @@ def read_sample_table(table: Table, data: DataSettings, expected: Expected) -> D
         raise InputError(" ".join([problem, *notices]))
     if data.file_column not in ("auto", "path"):
         notices.append(f"{table.path} has no column {data.file_column}, and is read as features.")
-    return replace(
+    domain = replace(
         domain,
         features=table.numbers(numbers, allow_missing=expected.allows_missing),
         feature_names=tuple(numbers),
         categories=np.stack([table.text(c) for c in categories], axis=1) if categories else None,
         category_names=tuple(categories),
     ).noting(*notices)
+    return _without_notes(domain, table)
+
+
+def _without_notes(domain: Domain, table: Table) -> Domain:
+    """A row with neither a label nor any feature is a footnote, and no sample to fill in."""
+    features = np.asarray(domain.features)
+    empty = ~domain.has_label & np.isnan(features[:, :1]).all(1)
+    empty[empty] = np.isnan(features[empty]).all(1)
+    for cells in () if domain.categories is None else domain.categories.T:
+        empty &= ~is_given(cells)
+    if empty.all():
+        raise InputError(f"{table.path} has no value in any feature column. Fill some in.")
+    if not empty.any():
+        return domain
+    return domain.take(~empty).noting(
+        f"{table.path}: left out {counted(empty.sum(), 'row')} without a label or any feature: "
+        f"{listing(f'row {row}' for row in table.rows[empty])}."
+    )
 
 
 def _with_images(

@@ -30,6 +30,7 @@ _SUMMARY = re.compile(
     r"\.?\s*(\(.*\)|(±|\+/?-).*)?:?",
     re.I,
 )
+BATCH_ROWS = 8192
 
 
 def read_table(path: str | Path, encoding: str | None = None) -> Table:
@@ -61,8 +62,9 @@ def read_table(path: str | Path, encoding: str | None = None) -> Table:
 
 def _read_parquet(path: Path) -> Table:
     try:
-        with pq.ParquetFile(path) as file:
-            cells = file.read()
+        # In batches, since decoding a column of lists takes several times its own room.
+        with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20) as file:
+            cells = pa.Table.from_batches(file.iter_batches(BATCH_ROWS), file.schema_arrow)
     except (pa.ArrowException, OSError) as error:
         raise damaged(path, f"it is not a whole Parquet file: {error}".strip()) from None
     metadata = cells.schema.metadata or {}

@@ -6,8 +6,9 @@ from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import OneHotEncoder
 
 from cpjdot.data.coding import Coding, code_frames
+from cpjdot.data.inputs import read_samples
 from cpjdot.errors import InputError
-from tests.generated import notice, task_of, write_features
+from tests.generated import notice, task_of, write, write_features
 
 
 def frame(seed, rows, colours):
@@ -99,3 +100,10 @@ def test_categories_can_be_named_or_turned_off(tmp_path, source):
     without = write_features(tmp_path / "t.csv", "ab" * 12, dose=[0.5] * 24)
     assert notice(task_of(source, without), "lacks the columns sex")
     assert not task_of(source, source, categorical="None").coding.categories
+
+
+def test_a_footnote_is_not_filled_in_as_a_sample(tmp_path):
+    rows = "id,label,x,remark\n1,a,,\n2,,0.5,checked\n3,b,1.5,\nSource: the ward\n"
+    samples = read_samples(write(tmp_path / "t.csv", rows))
+    assert (list(samples.ids), samples.category_names) == (["1", "2", "3"], ())
+    assert notice(samples, "without a label or any feature: row 5")

@@ -54,9 +54,9 @@ def test_a_column_of_subjects_groups_and_is_no_feature(tmp_path, source, column)
 
 
 def test_the_widest_unit_wins_and_a_narrower_one_fills_its_blanks(tmp_path):
-    columns = {"lesion_id": [1, 2, 3, 3], "patient_id": ["1", "1", "NA", None]}
+    columns = {"lesion_id": [1, 2, 3, 3], "patient_id": ["P1", "p1", "NA", None]}
     samples = read_samples(write_features(tmp_path / "t.csv", "abab", **columns))
-    assert list(samples.groups) == ["1", "1", "lesion_id 3", "lesion_id 3"]
+    assert list(samples.groups) == ["P1", "P1", "lesion_id 3", "lesion_id 3"]
 
 
 def test_a_setting_names_the_column_and_a_wrong_name_is_refused(tmp_path, source):

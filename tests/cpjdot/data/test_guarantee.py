@@ -67,3 +67,5 @@ def test_coverage_on_new_patients_is_as_promised_despite_patients_and_rare_class
     # The same world is harsh enough to show a split that cuts through patients.
     before = [coverage_on_new_patients(tmp_path, s, 90, 4, RELEASED)[0] for s in range(25)]
     assert np.mean(before) < 0.85
+    covered, promised = runs.mean(0)
+    print(f"{covered:.1%} ± {error:.1%}, promised {promised:.1%}; ungrouped {np.mean(before):.1%}")

@@ -18,6 +18,7 @@ from cpjdot.settings.identity import lasting
 from cpjdot.settings.versions import adopt, completed
 from pipelines.command import cli
 from pipelines.command.folder_lock import locked
+from pipelines.command.program import program
 from pipelines.tracking import Run, Tracker
 
 if TYPE_CHECKING:
@@ -143,7 +144,7 @@ def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
     if changed:
         remedy = "Choose another --out, or undo the change."
         if SUMMARY in taken and all(key.startswith("eval.") for key in changed):
-            command = shlex.join(["python", "-m", "pipelines.evaluate", str(folder)])
+            command = shlex.join([*program("pipelines.evaluate"), str(folder)])
             remedy = f"To evaluate it differently, give the eval settings to: {command}"
         raise InputError(f"{folder} holds a run that differs in {', '.join(changed)}. {remedy}")
 

@@ -18,6 +18,7 @@ from typing import Any, NoReturn
 from cpjdot.errors import DivergedError, InputError
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import load_settings, parse_assignments
+from pipelines.command.program import program
 
 RUNS = Path("runs")
 
@@ -25,7 +26,7 @@ RUNS = Path("runs")
 def new_parser(module: str, description: str | None) -> argparse.ArgumentParser:
     """A parser with the flags that build settings."""
     parser = argparse.ArgumentParser(
-        prog=f"python -m {module}", description=description, allow_abbrev=False
+        prog=" ".join(program(module)), description=description, allow_abbrev=False
     )
     parser.add_argument("--config", metavar="NAME_OR_FILE", help="a shipped task, or a YAML file")
     parser.add_argument(

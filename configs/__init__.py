@@ -1,1 +1,0 @@
-"""YAML shipped with the package: tasks, search spaces and comparison grids."""

@@ -28,6 +28,7 @@ from mlflow.exceptions import MlflowException
 
 from pipelines.command.cli import RUNS
 from pipelines.tracking.journal import Event, Journal
+from pipelines.tracking.logged_model import log_model
 from pipelines.tracking.run import MODEL, valid_name
 from pipelines.tracking.store import SQLITE, Store
 
@@ -57,12 +58,18 @@ def prepare_database(store: Store) -> None:
 
 
 class Delivery:
-    """A connection to the store. Discard it after any error."""
+    """A connection to the store. Discard it after any error.
 
-    def __init__(self, journal: Journal, store: Store) -> None:
+    `on_upload` is told the number of bytes before they are sent.
+    """
+
+    def __init__(
+        self, journal: Journal, store: Store, on_upload: Callable[[int], None] = lambda size: None
+    ) -> None:
         prepare_database(store)
         self.journal = journal
         self.store = store
+        self.on_upload = on_upload
         self.client = MlflowClient(store.uri)
         self.experiment = self._experiment()
         self.stored = {
@@ -113,7 +120,7 @@ class Delivery:
     def _new_experiment(self, name: str) -> Experiment:
         # Without a location, artifacts would go under the current directory.
         location = None
-        if not self.store.is_server:
+        if not (self.store.is_server or self.store.is_managed):
             beside = self.store.file.parent if self.store.file else RUNS.resolve()
             location = (beside / "mlartifacts").as_uri()
         # The UI takes an untagged experiment for generative AI, and opens on its traces.
@@ -163,7 +170,7 @@ class Delivery:
                 self.client.set_terminated(run_id, changes[-1]["status"], changes[-1]["time"])
         artifacts = {e["artifact"]["name"]: e["artifact"]["file"] for e in news if "artifact" in e}
         for name, file in artifacts.items():
-            self._upload(run_id, name, file)
+            self._upload(stored.info, name, file)
         self.client.set_tag(run_id, RECEIVED_TAG, len(events))
         stored.received = len(events)
         return True
@@ -175,12 +182,17 @@ class Delivery:
         run = self.client.create_run(self.experiment, event["time"], tags, event["name"])
         return self.stored.setdefault(self._identity(key), StoredRun(run.info, received=0))
 
-    def _upload(self, run_id: str, name: str, file: str) -> None:
+    def _upload(self, run: RunInfo, name: str, file: str) -> None:
         path = self.journal.folder / file
-        if path.is_dir():
-            self.client.log_artifacts(run_id, str(path), name)
-        else:
-            self.client.log_artifact(run_id, str(path), name.rpartition("/")[0] or None)
+        size = sum(part.stat().st_size for part in (path, *path.rglob("*")))
+        self.on_upload(size)
+        if not path.is_dir():
+            self.client.log_artifact(run.run_id, str(path), name.rpartition("/")[0] or None)
+            return
+        self.client.log_artifacts(run.run_id, str(path), name)
+        if name == MODEL:
+            self.on_upload(size)
+            log_model(self.client, run, path)
 
 
 def _dataset(context: str, **fields: str) -> DatasetInput:

@@ -38,7 +38,7 @@ def carry(journal: Journal, store: Store, done: threading.Event, tell: Callable[
             try:
                 journal.read()
                 if journal.events:
-                    delivery = delivery or Delivery(journal, store)
+                    delivery = delivery or Delivery(journal, store, lambda n: tell(uploading=n))
                     delivery.catch_up(on_progress=tell)
                     tell(problem=None, models=delivery.model_uris() if last_round else {})
                     if last_round:

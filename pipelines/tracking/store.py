@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 from dataclasses import dataclass, field
+from importlib.metadata import entry_points
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
@@ -15,7 +16,12 @@ from pipelines.command.cli import RUNS
 SQLITE = "sqlite:///"
 SERVERS = ("http", "https")
 DATABASES = ("postgresql", "mysql", "mssql")
-FORMS = "Give http://HOST:PORT, sqlite:///FILE.db, or a postgresql, mysql or mssql URI."
+DATABRICKS = "databricks"
+PLUGINS = {"azureml": "azureml-mlflow", "arn": "sagemaker-mlflow"}
+FORMS = (
+    "Give http://HOST:PORT, sqlite:///FILE.db, a postgresql, mysql or mssql URI, databricks, or "
+    "the URI of an installed MLflow plugin."
+)
 
 _USER = re.compile(r"(?<=://)\S*@")
 _SECRET = re.compile(r"(?i)([?&;][\w-]*(?:password|pwd|token|secret|key|sig|odbc)[\w-]*=)[^&\s]+")
@@ -35,9 +41,14 @@ class Store:
     def is_server(self) -> bool:
         return urlsplit(self.uri).scheme in SERVERS
 
+    @property
+    def is_managed(self) -> bool:
+        """Whether Databricks or a plugin interprets the URI, and provides the UI."""
+        return _is_managed(self.uri)
+
     def ui_command(self) -> str:
         """The shell command that opens the MLflow UI on this store, or a server's address."""
-        if self.is_server:
+        if self.is_server or self.is_managed:
             return str(self)
         return shlex.join([*_mlflow_program(), "ui", "--backend-store-uri", str(self)])
 
@@ -58,7 +69,12 @@ def find_store(uri: str | None) -> Store:
         return _sqlite(RUNS / "mlflow.db")
     if uri.startswith(SQLITE):
         return _sqlite(Path(uri.removeprefix(SQLITE)))
-    if problem := _problem(uri):
+    if _scheme(uri) == DATABRICKS and os.environ.get("MLFLOW_EXPERIMENT_NAME", "")[:1] != "/":
+        raise InputError(
+            "Databricks names experiments by their path in the workspace. Set "
+            "MLFLOW_EXPERIMENT_NAME to one, such as /Users/you@example.com/cpjdot."
+        )
+    if not _is_managed(uri) and (problem := _problem(uri)):
         # Without a scheme, nothing marks where the credentials begin.
         shown = without_credentials(uri) if "://" in uri else uri.rpartition("@")[2]
         raise InputError(f"{origin} {shown} {problem}. {FORMS}")
@@ -70,7 +86,18 @@ def without_credentials(text: str) -> str:
     return _SECRET.sub(r"\1***", _USER.sub("", text)) if "://" in text else text
 
 
+def _scheme(uri: str) -> str:
+    return uri.partition(":")[0]
+
+
+def _is_managed(uri: str) -> bool:
+    plugins = entry_points(group="mlflow.tracking_store").names - {*SERVERS, "file", "sqlite"}
+    return _scheme(uri) == DATABRICKS or _scheme(uri) in plugins
+
+
 def _problem(uri: str) -> str | None:
+    if _scheme(uri) in PLUGINS:
+        return f"needs MLflow's plugin for it (pip install {PLUGINS[_scheme(uri)]})"
     try:
         parts = urlsplit(uri)
         parts.port  # noqa: B018 - raises unless the port is a number in range

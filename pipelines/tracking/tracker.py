@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any, Self
 from urllib.parse import urlencode
 
+from pipelines.command.program import program
 from pipelines.tracking.journal import Journal
 from pipelines.tracking.run import LONGEST_NAME, Run, Status, valid_text
 from pipelines.tracking.store import find_store
@@ -23,6 +24,8 @@ logger = logging.getLogger(__name__)
 # Seconds without progress after which a finished job stops waiting for the sender.
 PATIENCE = 180
 PATIENCE_WITH_A_FAILING_STORE = 10
+# An upload reports nothing until it ends, so it is given its time at this many bytes a second.
+SLOWEST_UPLOAD = 20_000
 
 LOCAL_UI = "http://127.0.0.1:5000"  # where `mlflow ui` listens
 SENDER_ENVIRONMENT = {
@@ -52,6 +55,7 @@ class Tracker:
         self._run_ids: dict[str, str] = {}
         self._experiment: str | None = None
         self._problem: str | None = None
+        self._progress_at = 0.0
 
     def __enter__(self) -> Self:
         self._journal = Journal(self.folder)
@@ -126,7 +130,7 @@ class Tracker:
     def comparison_link(self, keys: Iterable[str]) -> str | None:
         """The UI's page that compares these runs. Known once they have been delivered."""
         ids = [self._run_ids[key] for key in keys if key in self._run_ids]
-        if len(ids) < 2:
+        if len(ids) < 2 or self.store.is_managed:
             return None
         lists = {"runs": ids, "experiments": [self._experiment]}
         query = urlencode({k: json.dumps(v, separators=(",", ":")) for k, v in lists.items()})
@@ -152,7 +156,8 @@ class Tracker:
                 self._run_ids.update(message.get("runs", {}))
                 self._experiment = message.get("experiment", self._experiment)
                 if not message.get("problem"):
-                    self._progress_at = time.monotonic()
+                    allowance = message.get("uploading", 0) / SLOWEST_UPLOAD
+                    self._progress_at = time.monotonic() + allowance
 
     def _await_sender(self) -> None:
         assert self._sender.stdin is not None
@@ -160,7 +165,7 @@ class Tracker:
             self._sender.stdin.write(b"done\n")
         if not self._journal.events:
             self._sender.kill()
-        self._progress_at = time.monotonic()
+        self._progress_at = max(self._progress_at, time.monotonic())
         self._listener.join(3)
         if self._listener.is_alive():
             logger.info("Sending the last results to MLflow.")
@@ -171,7 +176,7 @@ class Tracker:
             self._listener.join(0.1)
         self.delivered = self._sender.wait() == 0 or not self._journal.events
         if not self.delivered:
-            command = ["python", "-m", "pipelines.tracking", str(self.folder)]
+            command = [*program("pipelines.tracking"), str(self.folder)]
             logger.warning(
                 "MLflow does not have all the results yet. Send them later with: %s",
                 shlex.join([*command, "--tracking-uri", str(self.store)]),

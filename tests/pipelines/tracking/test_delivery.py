@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import suppress
 
 import pytest
 
@@ -140,3 +141,35 @@ def test_one_undeliverable_run_does_not_hold_up_the_rest(store, tmp_path):
     with pytest.raises(FileNotFoundError):
         deliver(tmp_path, store)
     assert statuses(store.uri)["second"] == "FINISHED"
+
+
+def test_a_model_is_logged_once_however_often_it_is_cut_off_or_sent_again(store, tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/weights").write_text("first")
+    client = client_of(store.uri)
+
+    def logged(run):
+        models = client.search_logged_models([run.info.experiment_id])
+        return [model for model in models if model.source_run_id == run.info.run_id]
+
+    for calls in range(3, 11):
+        folder = tmp_path / str(calls)
+        run = start(Journal(folder), f"sweep {calls}")
+        run.log_model(tmp_path / "model")
+        delivery = connect(folder, store)
+        delivery.client = CutOff(delivery.client, calls)
+        with suppress(SystemExit):
+            delivery.catch_up(on_progress=lambda: None)
+        run.log_model(tmp_path / "model")
+        deliver(folder, store)
+        stored = client.get_run(runs_in(store.uri)[run.key].info.run_id)
+        [model], [output] = logged(stored), stored.outputs.model_outputs
+        assert (model.status, model.model_id) == ("READY", output.model_id)
+        assert [file.path for file in client.list_logged_model_artifacts(model.model_id)] == [
+            "weights"
+        ]
+
+    (tmp_path / "model/more").write_text("a new winner")
+    run.log_model(tmp_path / "model")
+    deliver(folder, store)
+    assert len(logged(stored)) == 2

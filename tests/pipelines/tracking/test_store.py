@@ -60,3 +60,15 @@ def test_credentials_are_used_but_never_shown(uri):
     shown = [str(store), repr(store), store.ui_command(), store.redact(f"cannot reach {uri}")]
     assert "hunter2" not in " ".join(shown)
     assert "localhost" in str(store)
+
+
+def test_a_managed_store_is_taken_or_told_what_it_lacks(monkeypatch):
+    for uri in ("databricks", "databricks://team:prefix"):
+        monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "cpjdot")
+        with pytest.raises(InputError, match="MLFLOW_EXPERIMENT_NAME"):
+            find_store(uri)
+        monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "/Shared/cpjdot")
+        assert find_store(uri).ui_command() == uri
+    for uri, plugin in {"azureml://x/y": "azureml", "arn:aws:sagemaker:x:1:y": "sagemaker"}.items():
+        with pytest.raises(InputError, match=f"pip install {plugin}-mlflow"):
+            find_store(uri)

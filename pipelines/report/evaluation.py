@@ -20,6 +20,7 @@ from pipelines.report.page import (
     table,
     write_page,
 )
+from pipelines.report.pictures import picture_sections
 from pipelines.report.plots import Plot
 from pipelines.results.summary import (
     Results,
@@ -78,6 +79,7 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
         breakdown.insert(1, table(["Class group", "Coverage"], rows))
     sections = [
         Section("", answer),
+        *_pictures(results),
         Section("What is guaranteed", [paragraph(text) for text in promise]),
         Section("Classes and set sizes", breakdown),
         Section("All figures", _figure_tables(summary)),
@@ -85,6 +87,18 @@ def evaluation_sections(results: Results, plot_folder: Path | None = None) -> li
     if curves:
         sections.append(Section("Training", [side_by_side(*curves.values())]))
     return [*sections, Section("Data and settings", _provenance(results))]
+
+
+def _pictures(results: Results) -> list[Section]:
+    run, evaluation = results.runs[0], results.evaluations[0]
+    shown = evaluation.examples
+    if shown.ids is None or not run.images:
+        return []
+    paths = [run.images.get(name, "") for name in shown.ids]
+    count = min(each.settings.eval.pictures for each in results.runs)
+    return picture_sections(
+        paths, evaluation.example_sets, shown.labels, shown.classes, count=count
+    )
 
 
 def answer_blocks(summary: Mapping[str, Any]) -> list[Block]:

@@ -92,6 +92,9 @@ def perform_run(
 
 def stored_run(folder: Path, result: RunResult, task: Task) -> StoredRun:
     """The part of a run that evaluation needs. Nothing is written yet."""
+    images = {}
+    if result.settings.eval.pictures and task.heldout.paths is not None:
+        images = dict(zip(task.heldout.ids, map(str, task.heldout.paths), strict=True))
     return StoredRun(
         path=folder,
         settings=result.settings,
@@ -103,6 +106,7 @@ def stored_run(folder: Path, result: RunResult, task: Task) -> StoredRun:
         history=result.history,
         part_rows={part: len(task.part(part)) for part in get_args(Part)},
         transductive=task.transductive,
+        images=images,
     )
 
 

@@ -5,7 +5,10 @@ import re
 import numpy as np
 from PIL import Image
 
+from pipelines.report.evaluation import _pictures
 from pipelines.report.pictures import picture_sections
+from pipelines.runs.perform import evaluate_runs, perform_run, write_run
+from tests.photos import photo_settings, photo_task
 
 CLASSES = ("cat", "<b>dog")
 
@@ -29,3 +32,18 @@ def test_each_kind_shows_its_own_images_with_their_sets_as_text(tmp_path):
 
     assert picture_sections(paths, sets, labels, CLASSES, count=0) == []
     assert picture_sections(None, sets, labels, CLASSES) == []
+
+
+def test_a_runs_report_shows_held_out_images_with_their_own_labels_unless_told_not_to(tmp_path):
+    task, settings = photo_task(tmp_path), photo_settings(train__workers=0)
+    write_run(tmp_path / "run", perform_run(settings, task), task)
+    page = (tmp_path / "run/report.html").read_text()
+    figures = re.findall('alt="True class: (\\w+)" src="data:image/jpeg;base64,([^"]+)', page)
+    assert len(figures) >= 4
+    means = [np.mean(Image.open(io.BytesIO(base64.b64decode(t))), (0, 1)) for _, t in figures]
+    colours = np.array([np.mean(Image.open(path), (0, 1)) for path in task.heldout.paths])
+    for (name, _), mean in zip(figures, means, strict=True):
+        assert task.classes[task.heldout.labels[np.abs(colours - mean).sum(1).argmin()]] == name
+
+    assert _pictures(evaluate_runs([tmp_path / "run"]))
+    assert not _pictures(evaluate_runs([tmp_path / "run"], {"eval.pictures": 0}))

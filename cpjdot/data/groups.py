@@ -75,15 +75,15 @@ def path_groups(
         return None, Grouping()
     if group_by == "subfolder" and any(subfolders):
         return texts(subfolders), Grouping("subfolder")
-    units = texts(map(_unit_in_path, paths, subfolders))
+    units = texts(map(unit_in_path, paths, subfolders))
     has_units = _joins_groups(units, None)
     if has_units and group_by == "auto":
-        return units, Grouping("the numbers in their paths", guessed=True)
+        return units, Grouping("the subjects that their paths or ids name", guessed=True)
     folders = sorted({name for name in subfolders if name and not split_name(name)})
     if len(folders) > 1:
         clue, remedy = f"its class folders hold subfolders ({listing(folders)})", "subfolder"
     elif has_units:
-        clue, remedy = f"its paths name subjects ({next(filter(None, units))})", "auto"
+        clue, remedy = f"its paths or ids name subjects ({next(filter(None, units))})", "auto"
     else:
         return None, Grouping()
     ignored = (
@@ -127,6 +127,9 @@ def trusted_groups(
 def settle_groups(domains: Domains, data: DataSettings) -> Domains:
     """The domains, with `target.groups` holding all that must stay in one part."""
     target = domains.target
+    if target.grouping.guessed and _are_the_classes(target):
+        notice = f"{target.name}: each class is one subject, so samples are not grouped by subject."
+        target = replace(target, groups=None, grouping=Grouping()).noting(notice)
     groups, notices = trusted_groups(target.name, target.groups, target.grouping)
     target = replace(target, groups=groups).noting(*notices, *_shared(domains.source, groups))
     if data.group_copies and not target.transductive:
@@ -135,6 +138,15 @@ def settle_groups(domains: Domains, data: DataSettings) -> Domains:
         # Groups that the user wrote beside the splits are theirs to put right.
         target = _in_one_part(target)
     return replace(domains, target=target)
+
+
+def _are_the_classes(target: Domain) -> bool:
+    """Whether the subjects are what is to be recognised, as with faces."""
+    if target.groups is None:
+        return False
+    pairs = set(zip(target.groups[target.has_label], target.labels[target.has_label], strict=True))
+    groups, labels = ({pair[at] for pair in pairs} for at in (0, 1))
+    return None not in groups and len(pairs) == len(groups) == len(labels) >= FEWEST_GUESSED
 
 
 def _unit_names(cells: Texts) -> Texts | None:
@@ -148,7 +160,8 @@ def _unit_names(cells: Texts) -> Texts | None:
     return texts(map(same.get, cells))
 
 
-def _unit_in_path(path: str, subfolder: str | None) -> str | None:
+def unit_in_path(path: str, subfolder: str | None = None) -> str | None:
+    """The subject that a path or an id names, as in `Patient 12/3.png` or `sub-07_T1`."""
     if subfolder and _UNIT_FOLDER.fullmatch(subfolder):
         return name_key(subfolder)
     match = _UNIT_IN_PATH.search(path)

@@ -13,7 +13,7 @@ from cpjdot.data.domain import Domain, Expected, blanks, texts
 from cpjdot.data.readers.files import is_excluded, is_image_file, list_files, relative_ids
 from cpjdot.data.readers.folders import read_folder
 from cpjdot.data.readers.npz import read_npz
-from cpjdot.data.readers.patients import with_dicom_patients
+from cpjdot.data.readers.patients import with_patients
 from cpjdot.data.readers.sample_tables import read_sample_table
 from cpjdot.data.readers.shards import read_shards
 from cpjdot.data.readers.ssda_lists import is_list, read_list
@@ -43,7 +43,7 @@ def read_samples(
         return _read_built_in(str(path))
     samples = _read(locate_input(path, data), data, every_image, expected)
     pa.default_memory_pool().release_unused()  # Arrow would keep as much again as the features
-    return with_dicom_patients(samples, data.group_by)
+    return with_patients(samples, data.group_by)
 
 
 def _read(path: Path, data: DataSettings, every_image: bool, expected: Expected) -> Domain:

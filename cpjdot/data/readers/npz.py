@@ -2,12 +2,15 @@
 
 import zipfile
 import zlib
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.domain import Domain, Expected, Texts, blanks, texts
+from cpjdot.data.groups import column_groups, unit_columns
 from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged
 from cpjdot.names import Caveat, counted, listing
@@ -21,10 +24,11 @@ KEYS = {
     "groups": ("groups", "group"),
     "splits": ("splits", "split"),
 }
+_OWN = ("labels", "ids", "splits")
 
 
 def read_npz(path: Path, data: DataSettings, expected: Expected) -> Domain:
-    arrays = _arrays(path)
+    arrays = _arrays(path, data.group_by)
     features = _features(path, arrays.pop("features"))
     classes = arrays.pop("classes", None)
     columns = {}
@@ -51,9 +55,10 @@ def read_npz(path: Path, data: DataSettings, expected: Expected) -> Domain:
     ids = columns.get("ids", texts(map(str, range(len(features)))))
     if len(set(ids) - {None}) < len(ids):
         raise InputError(f"{path} has blank or repeated ids. Give each row its own, or none.")
-    groups, splits = columns.get("groups"), columns.get("splits")
-    groups = None if data.group_by == "none" else groups
-    return Domain(str(path), ids, labels, groups, splits, features=features).noting(*notices)
+    named = {"group" if k == "groups" else k: v for k, v in columns.items() if k not in _OWN}
+    groups, grouping = column_groups(list(named), named.__getitem__, data.group_by)
+    domain = Domain(str(path), ids, labels, groups, columns.get("splits"), features)
+    return replace(domain, grouping=grouping).noting(*notices)
 
 
 def _has_class_minus_one(labels: Texts, data: DataSettings, expected: Expected) -> bool:
@@ -65,7 +70,7 @@ def _has_class_minus_one(labels: Texts, data: DataSettings, expected: Expected) 
     return "-1" in (data.target_class_map or ())
 
 
-def _arrays(path: Path) -> dict[str, NDArray]:
+def _arrays(path: Path, group_by: str) -> dict[str, NDArray]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             stored = {name.lower(): name for name in archive.files}
@@ -75,6 +80,14 @@ def _arrays(path: Path) -> dict[str, NDArray]:
                 for name in reversed(names)
                 if name in stored
             }
+            for key, name in stored.items():
+                single = key if key == group_by else key.removesuffix("s")
+                if single not in (*KEYS["groups"], *arrays) and (
+                    single == group_by or unit_columns([single])
+                ):
+                    # Unasked, an array of objects or of another length is no reason to refuse.
+                    with suppress(ValueError, KeyError):
+                        arrays[single] = archive[name].reshape(len(arrays["features"]))
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
         if "allow_pickle" in str(error):
             raise InputError(

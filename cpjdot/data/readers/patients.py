@@ -1,15 +1,33 @@
-"""The patients that DICOM files name in their headers."""
+"""Patients that no column names: those in DICOM headers, and those in ids and listed paths."""
 
 from dataclasses import replace
 from pathlib import Path
 
 from cpjdot.data import dicom
 from cpjdot.data.domain import Domain, Grouping, texts
+from cpjdot.data.groups import path_groups, unit_in_path
 from cpjdot.data.readers.files import is_image
 
+# So many ids, evenly spread, show whether the others are worth reading.
+PROBED_IDS = 200
 
-def with_dicom_patients(domain: Domain, group_by: str) -> Domain:
+
+def with_patients(domain: Domain, group_by: str) -> Domain:
     """Grouped by patient, unless a column or a setting gives the groups."""
+    return _by_header(_by_id(domain, group_by), group_by)
+
+
+def _by_id(domain: Domain, group_by: str) -> Domain:
+    probes = domain.ids[:: len(domain) // PROBED_IDS + 1]
+    if domain.groups is not None or domain.grouping.ignored or not any(map(unit_in_path, probes)):
+        return domain
+    # A class called `case 1` is no subject.
+    names = [name.replace(f"{c}/", "") for name, c in zip(domain.ids, domain.labels, strict=True)]
+    groups, grouping = path_groups(names, [None] * len(domain), group_by)
+    return replace(domain, groups=groups, grouping=grouping)
+
+
+def _by_header(domain: Domain, group_by: str) -> Domain:
     is_settled = domain.groups is not None and (
         domain.grouping.columns or not domain.grouping.guessed
     )

@@ -161,3 +161,21 @@ def test_copies_join_the_groups_that_they_link():
 def test_rows_that_agree_by_chance_are_not_copies():
     answers = np.random.default_rng(0).random((500, 30)) < 0.05  # a fifth are all "no"
     assert group_copies(rows_of(answers)).groups is None
+
+
+def test_subjects_in_ids_and_in_the_arrays_of_an_archive(tmp_path):
+    ids = ["sub-01_a", "sub-01_b", "sub-02_a", "staircase 3"]
+    samples = read_samples(write_features(tmp_path / "t.csv", "abab", id=ids))
+    assert list(samples.groups) == ["sub_01", "sub_01", "sub_02", None]
+    np.savez(tmp_path / "t.npz", X=np.eye(3), patient_ids=[4, 4, 5], cases=["two", "words"])
+    assert list(read_samples(tmp_path / "t.npz").groups) == ["4", "4", "5"]
+
+
+def test_subjects_that_are_the_classes_do_not_group(tmp_path):
+    source = write_features(tmp_path / "s.csv", "abcde")
+    task = task_of(source, write_features(tmp_path / "t.csv", "abcde" * 9, subject="vwxyz" * 9))
+    assert np.bincount(task.labeled.labels).tolist() == [3] * 5
+    assert notice(task, "each class is one subject")
+    assert (
+        read_samples(write_class_folders(tmp_path / "f", ["case 1", "control"], 2)).groups is None
+    )

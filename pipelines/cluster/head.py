@@ -18,6 +18,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from pipelines.command.imports import begin_imports
+
 OFFLINE = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
@@ -125,6 +127,7 @@ def private_environment(folder: Path) -> dict[str, str]:
         "RAY_prestart_worker_first_driver": "0",
         # By default workers yield to every other program, and on a busy machine barely run.
         "RAY_worker_niceness": "0",
+        "RAY_enable_metrics_collection": "0",
         "RAY_worker_register_timeout_seconds": "600",
     }
 
@@ -134,8 +137,14 @@ def _serve(folder: str, options: dict[str, Any]) -> None:
     driver = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
 
+    begin_imports()
     import ray
+    from ray._private.node import Node
 
+    # These serve an autoscaler, relayed logs and a dashboard, none of which a private Ray has.
+    # Each takes a second to start, and `ray.init` has no setting against them.
+    for service in ("monitor", "log_monitor", "api_server"):
+        setattr(Node, f"start_{service}", lambda *_, **__: None)
     ray.init(
         address="local", include_dashboard=False, log_to_driver=False, _temp_dir=folder, **options
     )

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from pipelines.cluster.connection import PACKAGES, Workers
 from pipelines.cluster.devices import gpu_problems
+from pipelines.command.imports import end_imports
 
 logger = logging.getLogger(__name__)
 
@@ -59,6 +60,7 @@ def new_warnings() -> list[str]:
 
 @functools.cache
 def _set_up_once(threads: int) -> None:
+    end_imports()
     threadpool_limits(threads)
     for package in PACKAGES:
         logging.getLogger(package).addHandler(_collector)

@@ -56,6 +56,10 @@ class Faults:
             )
         return True
 
+    def room(self, wanted: int) -> int:
+        """How many jobs can run at once."""
+        return max(1, min(wanted, self._slots() - len(self._aside))) if self._aside else wanted
+
     def take_cleared(self) -> list[str]:
         """The workers that are to be used again, each named once."""
         cleared, self._cleared = self._cleared, []

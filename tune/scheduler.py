@@ -9,7 +9,7 @@ import os
 import tempfile
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from io import StringIO
@@ -30,7 +30,7 @@ from tune.worker import Envelope, Message, Order, run_order
 logger = logging.getLogger(__name__)
 
 RETRIES = 3
-IDLE_SECONDS = 30
+PATIENCE = 30  # seconds
 TUNE_ENVIRONMENT = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
@@ -85,7 +85,6 @@ class _Scheduler:
                 name="jobs",
                 search_alg=_Orders(self),
                 scheduler=_Decisions(self, idle_workers=workers.concurrent),
-                callbacks=[_Watch(self)],
                 num_samples=-1,
                 resources_per_trial={"cpu": workers.cpus, "gpu": workers.gpus},
                 reuse_actors=True,
@@ -97,8 +96,13 @@ class _Scheduler:
             raise KeyboardInterrupt  # Tune returns quietly on SIGUSR1.
 
     def next_order(self, key: str) -> Order | None:
+        """Tune asks at each of its steps, so this is also where the run ends."""
+        if self._error is not None:
+            raise self._error
+        if self._until():
+            raise _Over
         workers = self._cluster.workers
-        if len(self._running) >= workers.concurrent:
+        if len(self._running) >= self.faults.room(workers.concurrent):
             return None
         if self._requeued:
             attempt = self._requeued.popleft()
@@ -136,16 +140,12 @@ class _Scheduler:
             self._requeued.append(self._running.pop(key))
         return None
 
-    def watch(self, trials: list[TuneTrial]) -> None:
-        """Between Tune's steps: end if it is time, and never wait in silence."""
-        if self._error is not None:
-            raise self._error
-        if self._until():
-            raise _Over
+    def watch(self, trials: Iterable[TuneTrial]) -> None:
+        """Never wait in silence."""
         now = time.monotonic()
-        if any(t.status == TuneTrial.RUNNING and t.trial_id in self._running for t in trials[::-1]):
+        if any(t.status == TuneTrial.RUNNING and t.trial_id in self._running for t in trials):
             self._active_at = now
-        elif now - self._active_at > IDLE_SECONDS:
+        elif now - self._active_at > PATIENCE:
             self._active_at = now
             self._cluster.check_resources()
             self.faults.check_some_left()
@@ -206,6 +206,20 @@ class _Decisions(FIFOScheduler):
         super().__init__()
         self._scheduler = scheduler
         self._idle_workers = idle_workers
+        self._added_at: dict[TuneTrial, float] = {}
+
+    def on_trial_add(self, tune_controller: Any, trial: TuneTrial) -> None:
+        self._added_at[trial] = time.monotonic()
+
+    def choose_trial_to_run(self, tune_controller: Any) -> TuneTrial | None:
+        """An idle worker goes to the newest job, unless one has waited long.
+
+        An older job has a worker starting for it, which Tune would end, only to start another.
+        """
+        self._scheduler.watch(tune_controller.get_live_trials())
+        self._added_at = {t: at for t, at in self._added_at.items() if t.status == t.PENDING}
+        overdue = [t for t, at in self._added_at.items() if time.monotonic() - at > PATIENCE]
+        return next(chain(overdue, reversed(self._added_at)), None)
 
     def on_trial_result(self, tune_controller: Any, trial: TuneTrial, result: dict) -> str:
         # Tune keeps one idle worker, and has no setting for more. Each that it ends while jobs
@@ -225,14 +239,6 @@ class _Decisions(FIFOScheduler):
     def on_trial_error(self, tune_controller: Any, trial: TuneTrial) -> None:
         trial.config["order"].empty()
         self._scheduler.lose(trial.trial_id, str(trial.get_error()))
-
-
-class _Watch(ray_tune.Callback):
-    def __init__(self, scheduler: _Scheduler) -> None:
-        self._scheduler = scheduler
-
-    def on_step_end(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
-        self._scheduler.watch(trials)
 
 
 def _cause_of_loss(details: str) -> str:

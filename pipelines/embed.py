@@ -3,6 +3,7 @@
 import argparse
 import logging
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -39,8 +40,10 @@ def main() -> None:
 
 def embed(images: str | Path, settings: Settings, out: Path) -> tuple[int, int]:
     """Write the table, and return its numbers of rows and features."""
+    from cpjdot.data.groups import trusted_groups
     from cpjdot.data.inputs import read_samples
     from cpjdot.data.integrity import verify_images
+    from cpjdot.data.levels import contrast_notices, level_rule, shared_levels
 
     samples = read_samples(images, settings.data)
     if samples.paths is None:
@@ -53,9 +56,14 @@ def embed(images: str | Path, settings: Settings, out: Path) -> tuple[int, int]:
 
     check_backbone(settings.model)
     samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)
-    for notice in samples.notices:
+    groups, on_groups = trusted_groups(samples.name, samples.groups, samples.grouping)
+    samples = replace(samples, groups=groups)
+    levels = shared_levels([samples.extents])
+    rule = level_rule(settings.model, levels)
+    on_contrast = contrast_notices(samples.name, samples.ids, samples.extents, rule)
+    for notice in (*samples.notices, *on_groups, *on_contrast):
         logger.info(notice)
-    embedder = Embedder(settings.model, settings.train.workers)
+    embedder = Embedder(settings.model, settings.train.workers, levels=levels)
     _write(samples, embedder, out)
     return len(samples), embedder.width
 

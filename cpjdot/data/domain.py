@@ -56,6 +56,7 @@ class Domain:
     feature_names: tuple[str, ...] | None = None
     provenance: Provenance | None = None
     digests: NDArray[np.void] | None = None
+    extents: NDArray[np.void] | None = None  # of verified images; see `levels.EXTENT`
     transductive: bool = False
     notices: tuple[str, ...] = ()
     grouping: Grouping = Grouping()

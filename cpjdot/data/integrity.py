@@ -1,6 +1,5 @@
 """Reading every sample once: which images are unreadable, and a digest of each other sample."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -11,11 +10,13 @@ from tqdm import tqdm
 
 from cpjdot.data.copies import DIGEST_BYTES, digest, row_digests
 from cpjdot.data.domain import Domain, Domains
-from cpjdot.data.images import UnreadableImageError, open_image
+from cpjdot.data.images import UnreadableImageError, as_rgb, decode
+from cpjdot.data.levels import EXTENT, extent
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing
 
-THREADS = min(8, os.cpu_count() or 1)
+# More than most machines' cores, since on a network mount they mostly wait.
+THREADS = 16
 QUEUED = 256
 # Decoding a large JPEG at a fraction of its size still reads, and so tests, all of its data.
 DECODED_SIDE = 224
@@ -51,8 +52,8 @@ def inspect(
         if domain.features is not None:
             inspected.append(replace(domain, digests=row_digests(domain.features)))
             continue
-        results = list(map_files(_pixel_digest, list(np.asarray(domain.paths)), "Checking"))
-        readable = np.array([isinstance(result, bytes) for result in results])
+        results = list(map_files(_examine, list(np.asarray(domain.paths)), "Checking"))
+        readable = np.array([not isinstance(result, str) for result in results])
         if not readable.all():
             images = zip(np.asarray(domain.paths)[~readable], domain.ids[~readable], strict=True)
             paths = [p if isinstance(p, str) else f"{domain.name}, sample {n}" for p, n in images]
@@ -64,8 +65,10 @@ def inspect(
                     f"{listing(domain.ids[~readable])}."
                 )
             domain = domain.take(readable)
-        digests = b"".join(result for result in results if isinstance(result, bytes))
-        inspected.append(replace(domain, digests=np.frombuffer(digests, f"V{DIGEST_BYTES}")))
+        found = [result for result in results if not isinstance(result, str)]
+        digests = np.frombuffer(b"".join(own for own, _ in found), f"V{DIGEST_BYTES}")
+        extents = np.array([own for _, own in found], EXTENT)
+        inspected.append(replace(domain, digests=digests, extents=extents))
     return inspected, unreadable
 
 
@@ -87,10 +90,11 @@ def map_files(read: Callable[[str], Result], paths: Sequence[str], verb: str) ->
                 yield result
 
 
-def _pixel_digest(path: str) -> bytes | str:
-    """What an image shows, whatever its name and metadata; or why it cannot be read."""
+def _examine(path: str) -> tuple[bytes, tuple[float, float, float]] | str:
+    """A digest of what an image shows, whatever its metadata, and its extent; or its fault."""
     try:
-        image = open_image(path, at_least=DECODED_SIDE)
+        image = decode(path, at_least=DECODED_SIDE)
     except UnreadableImageError as error:
         return error.cause
-    return digest(repr(image.size).encode(), image.tobytes())
+    rgb = as_rgb(image, "image")
+    return digest(repr(rgb.size).encode(), rgb.tobytes()), extent(image, rgb)

@@ -61,6 +61,8 @@ class Task:
     notices: tuple[str, ...] = ()
     transductive: bool = False
     given_parts: tuple[Part, ...] = ("unlabeled",)
+    levels: tuple[float, float] | None = None  # black and white in its deep images, if it has any
+    embedded_by: str | None = None  # the frozen backbone, named alike on any hardware
     coding: Coding | None = None
 
     @property

@@ -35,11 +35,10 @@ def strong_view(image: Image.Image, side: int, generator: Generator) -> Pixels:
         level = int(generator.integers(1, 10)) * (-1, 1)[generator.integers(2)]
         if generator.random() < 0.5:
             image = operations[chosen](image, level)
-    pixels = np.array(image)
     patch = max(1, round(side * CUTOUT_FRACTION))
-    top, left = generator.integers(side - patch + 1, size=2)
-    pixels[top : top + patch, left : left + patch] = GREY
-    return pixels
+    top, left = generator.integers(side - patch + 1, size=2).tolist()
+    image.paste((GREY,) * 3, (left, top, left + patch, top + patch))
+    return np.asarray(image)
 
 
 def _crop_and_flip(image: Image.Image, side: int, generator: Generator) -> Image.Image:

@@ -32,7 +32,7 @@ class ImageFeed(Feed):
 
     def __init__(self, task: Task, settings: Settings, device: torch.device) -> None:
         super().__init__(task, settings, device)
-        model = completed(settings.model)
+        model = completed(settings.model, task.levels)
         self.loader = ImageLoader(
             model, device, settings.train.workers, settings.train.image_cache_mb
         )

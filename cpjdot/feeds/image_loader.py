@@ -4,14 +4,18 @@ The workers are threads: Pillow releases the interpreter lock while it decodes a
 threads need no fork inside a Ray worker, no shared memory, and cannot outlive a killed run.
 """
 
+import math
 import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
@@ -60,6 +64,7 @@ class ImageLoader:
         self._kept: dict[tuple[Encoded, bool], Image.Image] = {}
         self._room = cache_mb * 10**6
         self._keeping = threading.Lock()
+        self._spare: deque[NDArray[np.float32]] = deque()
 
     def resized(self, source: ImageSource, *, draft: bool = False) -> Image.Image:
         """The image that every view is cut from.
@@ -92,8 +97,8 @@ class ImageLoader:
         """Normalised float32 [rows, 3, side, side]. Pixels reach the device as bytes."""
         shape = (len(views), self.side, self.side, 3)
         if self.device.type == "cpu":
-            # NumPy asks for huge pages, and one image at a time stays in the processor's cache.
-            floats = np.empty(shape, np.float32)
+            # One image at a time stays in the processor's cache.
+            floats = self._recycled(shape)
             mean, std = self.mean.numpy(), self.std.numpy()
             for image, view in zip(floats, views, strict=True):
                 image[...] = view
@@ -109,6 +114,17 @@ class ImageLoader:
             )
         images = images.permute(0, 3, 1, 2)
         return images if self.settings.allows_half else images.contiguous()  # else channels-last
+
+    def _recycled(self, shape: tuple[int, ...]) -> NDArray[np.float32]:
+        """Memory that no tensor uses any more. Fresh pages cost more than filling them does."""
+        block = np.empty(0, np.float32)
+        with suppress(IndexError):
+            block = self._spare.popleft()
+        if len(block) < math.prod(shape):
+            block = np.empty(math.prod(shape), np.float32)
+        lent = block[: math.prod(shape)].reshape(shape)
+        weakref.finalize(lent, self._spare.append, block)
+        return lent
 
     def scan(self, sources: Sequence[ImageSource]) -> Generator[Tensor]:
         """Plain views in order, a chunk at a time."""

@@ -53,7 +53,7 @@ class Extracting(Protocol):
     parallel: int
 
     def extract(
-        self, batches: Iterable[Sequence[Encoded]]
+        self, batches: Sequence[Sequence[Encoded]]
     ) -> Generator[tuple[Features, float]]: ...
 
 
@@ -125,7 +125,7 @@ class Embedder:
         )
 
     @cached_property
-    def _here(self) -> Extractor:
+    def here(self) -> Extractor:
         device = "cuda" if torch.cuda.is_available() else "cpu"
         return Extractor(self.backbone, self.settings, device, self.workers)
 
@@ -134,8 +134,8 @@ class Embedder:
     ) -> Generator[Features]:
         """The features of these rows one by one. Each batch is stored while the next is made."""
         batches = np.split(rows, range(CHUNK_ROWS, len(rows), CHUNK_ROWS))
-        extractor = self._elsewhere(self) if self._elsewhere else self._here
-        results = extractor.extract([paths[row] for row in batch] for batch in batches)
+        extractor = self._elsewhere(self) if self._elsewhere else self.here
+        results = extractor.extract([[paths[row] for row in batch] for batch in batches])
         storing: Iterable[None] = ()
         with closing(results), ThreadPoolExecutor(8) as writers, _progress_bar(len(rows)) as bar:
             for number, (features, seconds) in enumerate(results):
@@ -171,7 +171,7 @@ class Embedder:
         try:
             features = read_tensors(self._entry(digest))[0]["features"].numpy()
         except (InputError, OSError):  # a damaged or vanished entry is computed anew
-            [([features], _)] = self._here.extract([[path]])
+            [([features], _)] = self.here.extract([[path]])
             self._store(digest, features)
         _check_finite(features[None], [path])
         return features

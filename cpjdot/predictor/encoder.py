@@ -42,7 +42,7 @@ class FrozenEncoder:
     @classmethod
     def new(cls, settings: ModelSettings, task: Task, device: str | torch.device = "cpu") -> Self:
         """The backbone that embeds this task's images."""
-        settings, config = described(settings)
+        settings, config = described(settings, task.levels)
         tensors = frozen_backbone(settings)[0].state_dict()
         return cls(settings, config, tensors, settings.backbone, device)
 

@@ -57,7 +57,9 @@ class ModelCard(Section):
 
 def new_card(settings: Settings, task: Task, architecture: Architecture, **more: Any) -> ModelCard:
     takes_images = task.source.paths is not None
-    model, config = described(settings.model) if takes_images else (settings.model, None)
+    model, config = (
+        described(settings.model, task.levels) if takes_images else (settings.model, None)
+    )
     return ModelCard(
         method=settings.method.name,
         seed=settings.seed,

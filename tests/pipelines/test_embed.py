@@ -12,6 +12,7 @@ import torch
 
 from cpjdot.data.inputs import read_samples
 from cpjdot.errors import InputError
+from cpjdot.feeds.preprocessing import completed
 from cpjdot.models.embedding import embed_samples
 from cpjdot.predictor.inputs import as_samples
 from pipelines import embed
@@ -63,7 +64,7 @@ def test_tables_that_were_embedded_differently_are_not_mixed(run, tmp_path):
     with pytest.raises(InputError, match=r"differently, in model\.crop_fraction \(0\.875 and 1"):
         task_of("one.parquet", "copy.parquet", unlabeled="out.parquet")
     card = SimpleNamespace(
-        model=photo_settings().model,
+        model=completed(photo_settings().model),
         architecture=SimpleNamespace(width=cropped.features.shape[1]),
         takes_images=True,
         takes_features=True,

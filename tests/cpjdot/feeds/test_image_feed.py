@@ -65,6 +65,17 @@ def test_the_cache_changes_no_pixel(task):
     assert all(map(torch.equal, streamed(task, range(6)), uncached))
 
 
+def test_memory_is_used_again_only_when_no_view_of_it_is_left():
+    loader = ImageLoader(photo_settings(model__precision="half").model, CPU)
+    black, white = (np.full((2, 14, 14, 3), value, np.uint8) for value in (0, 255))
+    kept = loader.tensor(black)[0]
+    expected, place = kept.clone(), kept.data_ptr()
+    other = loader.tensor(white)
+    assert torch.equal(kept, expected) and other.data_ptr() != place
+    del kept
+    assert loader.tensor(white).data_ptr() == place
+
+
 def test_resized_images_are_kept_up_to_the_limit(tmp_path):
     paths = write_photos(tmp_path, 5).paths
     loader = ImageLoader(photo_settings(model__image_size=224).model, CPU, workers=1, cache_mb=1)

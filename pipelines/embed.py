@@ -2,8 +2,9 @@
 
 import argparse
 import logging
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from cpjdot.data.provenance import MODEL_KEY, WEIGHTS_KEY
 from cpjdot.errors import InputError
 from cpjdot.files.storage import FORMAT_VERSION, atomic
 from cpjdot.settings import Settings
+from pipelines.cluster.connection import Cluster, add_ray_flags, asks_for_ray, open_cluster
 from pipelines.command.cli import new_parser, output_folder, run_command, settings_from
 from pipelines.command.output_file import output_file
 
@@ -27,6 +29,7 @@ def parse_args() -> argparse.Namespace:
     parser = new_parser("pipelines.embed", __doc__)
     parser.add_argument("input", metavar="INPUT", help="a folder, a list file or a table of paths")
     parser.add_argument("--out", type=Path, help="a .parquet file (default: a new one under runs/)")
+    add_ray_flags(parser, otherwise="embed in this process")
     return parser.parse_args()
 
 
@@ -34,16 +37,20 @@ def main() -> None:
     args = parse_args()
     settings = settings_from(args)
     out = args.out or output_folder(None, "embed") / "features.parquet"
-    rows, width = embed(args.input, settings, output_file(out, (".parquet",), _is_feature_table))
+    file = output_file(out, (".parquet",), _is_feature_table)
+    with open_cluster(args) if asks_for_ray(args) else nullcontext() as cluster:
+        rows, width = embed(args.input, settings, file, cluster)
     print(f"Wrote {rows:,} samples × {width:,} features to {out}")
 
 
-def embed(images: str | Path, settings: Settings, out: Path) -> tuple[int, int]:
+def embed(
+    images: str | Path, settings: Settings, out: Path, cluster: Cluster | None = None
+) -> tuple[int, int]:
     """Write the table, and return its numbers of rows and features."""
     from cpjdot.data.groups import trusted_groups
     from cpjdot.data.inputs import read_samples
-    from cpjdot.data.integrity import verify_images
-    from cpjdot.data.levels import contrast_notices, level_rule, shared_levels
+    from cpjdot.data.integrity import contrast_notices, verify_images
+    from cpjdot.data.levels import level_rule, shared_levels
 
     samples = read_samples(images, settings.data)
     if samples.paths is None:
@@ -55,15 +62,20 @@ def embed(images: str | Path, settings: Settings, out: Path) -> tuple[int, int]:
     from cpjdot.models.embedding import Embedder
 
     check_backbone(settings.model)
+    elsewhere = None
+    if cluster is not None:
+        from pipelines.cluster.embedding import RayExtractor
+
+        cluster.connect([settings.model.backbone], images=True)
+        elsewhere = partial(RayExtractor, cluster)
     samples = verify_images(samples, skip_unreadable=settings.data.skip_unreadable)
     groups, on_groups = trusted_groups(samples.name, samples.groups, samples.grouping)
     samples = replace(samples, groups=groups)
     levels = shared_levels([samples.extents])
-    rule = level_rule(settings.model, levels)
-    on_contrast = contrast_notices(samples.name, samples.ids, samples.extents, rule)
+    on_contrast = contrast_notices(samples, level_rule(settings.model, levels))
     for notice in (*samples.notices, *on_groups, *on_contrast):
         logger.info(notice)
-    embedder = Embedder(settings.model, settings.train.workers, levels=levels)
+    embedder = Embedder(settings.model, settings.train.workers, levels=levels, elsewhere=elsewhere)
     _write(samples, embedder, out)
     return len(samples), embedder.width
 

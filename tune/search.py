@@ -23,7 +23,7 @@ from pipelines.command import cli
 from pipelines.tracking import Tracker
 from pipelines.tracking.store import without_credentials
 from tune.jobs import SweepError
-from tune.space import load_space
+from tune.space import load_space, with_listed_backbone
 from tune.sweep.folder import MANIFEST, as_begun, claim_folder
 
 logger = logging.getLogger("tune.search")
@@ -75,6 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         tracker = Tracker(args.tracking_uri, out)
     settings = as_begun(out, settings, cli.changes_from(args))
     space = load_space(args.space, settings)
+    settings = with_listed_backbone(settings, space)
     if args.pick is not None and not (out / MANIFEST).exists():
         raise InputError(
             "--pick chooses among finished trials. Give their sweep's folder as --out."

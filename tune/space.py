@@ -26,7 +26,8 @@ DIRECTIONS: dict[str, Direction] = {
     "conflict_rate": "minimize",
     "accuracy": "maximize",
 }
-EMBEDDING_SETTINGS = {f"model.{k}" for k in ("weights", *FEATURE_FIELDS)}
+BACKBONE = "model.backbone"
+EMBEDDING_SETTINGS = {f"model.{k}" for k in ("weights", "revision", "precision", *FEATURE_FIELDS)}
 FINE_TUNING_SETTINGS = {
     "model.batch_norm",
     "train.backbone_rate_factor",
@@ -87,6 +88,17 @@ class Space:
         values = settings.flat()
         return {key: values[key] for key in self.parameters}
 
+    def frozen_backbones(self, settings: Settings) -> tuple[str, ...]:
+        """Those that the trials choose among, starting with the settings' own."""
+        listed = self.parameters.get(BACKBONE) if settings.model.frozen else None
+        others = listed.values if isinstance(listed, Choices) else ()
+        return tuple(dict.fromkeys([settings.model.backbone, *map(str, others)]))
+
+    def opening_points(self, settings: Settings) -> list[Point]:
+        """The first trials: the starting point, and the same with each other frozen backbone."""
+        start = self.starting_point(settings)
+        return [start, *(start | {BACKBONE: name} for name in self.frozen_backbones(settings)[1:])]
+
     def distributions(self, point: Point | None = None) -> dict[str, "BaseDistribution"]:
         """Optuna's distributions; given an enqueued `point`, only those that hold its values.
 
@@ -128,6 +140,15 @@ def load_space(name_or_file: str | Path, settings: Settings) -> Space:
         raise InputError(f"Search space {name_or_file}: {error}") from None
 
 
+def with_listed_backbone(settings: Settings, space: Space) -> Settings:
+    """The default backbone is not worth embedding for a space that lists only others."""
+    listed, own = space.parameters.get(BACKBONE), settings.model.backbone
+    is_default = settings.model.frozen and own == Settings().model.backbone
+    if is_default and isinstance(listed, Choices) and own not in listed:
+        return settings.override({BACKBONE: listed.values[0]})
+    return settings
+
+
 def _objectives(given: Any) -> tuple[str, ...]:
     names = tuple(map(str, given if isinstance(given, list) else [given]))
     if not names or len(set(names)) < len(names) or not set(names) <= DIRECTIONS.keys():
@@ -152,8 +173,10 @@ def _check_searchable(key: str, settings: Settings) -> None:
         reason = "trials would shrink their sets by giving up coverage (method.alpha can vary)"
     elif key == "seed" or key.startswith("data."):
         reason = "trials are comparable only on the same samples and the same split"
-    elif key == "model.frozen" or (settings.model.frozen and key in EMBEDDING_SETTINGS):
-        reason = "a frozen backbone embeds the images once, before the trials"
+    elif key == "model.frozen" or (
+        settings.model.frozen and key in EMBEDDING_SETTINGS - {BACKBONE}
+    ):
+        reason = "each frozen backbone embeds the images once, before the trials"
     elif settings.model.frozen and key in FINE_TUNING_SETTINGS:
         reason = "it has no effect on a frozen backbone"
     else:

@@ -31,7 +31,8 @@ class Study:
         self._space = space
         self._reports = settings.train.reports
         self._strategy = strategy or Strategy(settings.seed)
-        self._start = space.starting_point(settings)
+        self._opening = space.opening_points(settings)
+        self._start = self._opening[0]
         self._running: dict[int, optuna.Trial] = {}
         self._storage = open_storage(path)
         if not self._storage.get_all_studies():
@@ -56,12 +57,15 @@ class Study:
     def start(self) -> Trial | None:
         """The next waiting trial, else a new one, or None if every point has been tried."""
         if not self._stored(TrialState.WAITING):
-            if (point := self._strategy.propose(self._space, self.trials())) is None:
+            trials = self.trials()
+            opening = self._opening[len(trials) :]
+            point = opening[0] if opening else self._strategy.propose(self._space, trials)
+            if point is None:
                 return None
             self._study.enqueue_trial(point)
         number = self._stored(TrialState.WAITING)[0].number
-        distributions = self._space.distributions(self._start if number == 0 else None)
-        self._running[number] = self._study.ask(distributions)
+        given = self._opening[number] if number < len(self._opening) else None
+        self._running[number] = self._study.ask(self._space.distributions(given))
         return self.trial(number)
 
     def place(self, number: int, worker: dict[str, Any]) -> None:
@@ -83,8 +87,10 @@ class Study:
             trial.report(values[0], index)
         if last:
             self._study.tell(self._running.pop(number), values)
-        elif index == len(self.trial(number).history) and self._strategy.should_prune(
-            self._space, self.trials(), number, self._reports
+        elif (
+            not 0 < number < len(self._opening)  # each backbone is owed one whole trial
+            and index == len(self.trial(number).history)
+            and self._strategy.should_prune(self._space, self.trials(), number, self._reports)
         ):
             self._study.tell(self._running.pop(number), state=TrialState.PRUNED)
 

@@ -90,6 +90,7 @@ class Domains:
     source: Domain
     target: Domain
     coding: Coding | None = None
+    embedded_by: str | None = None  # as in `Task`
 
 
 @dataclass(frozen=True)

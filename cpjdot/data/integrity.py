@@ -11,7 +11,7 @@ from tqdm import tqdm
 from cpjdot.data.copies import DIGEST_BYTES, digest, row_digests
 from cpjdot.data.domain import Domain, Domains
 from cpjdot.data.images import UnreadableImageError, as_rgb, decode
-from cpjdot.data.levels import EXTENT, extent
+from cpjdot.data.levels import EXTENT, LevelRule, extent
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing
 
@@ -20,6 +20,10 @@ THREADS = 16
 QUEUED = 256
 # Decoding a large JPEG at a fraction of its size still reads, and so tests, all of its data.
 DECODED_SIDE = 224
+# An image is nearly black if it stays below this share of white, and washed out beyond this one.
+DARK, WASHED_OUT = 0.1, 2
+# A few such images are the data's own business.
+NOTABLE_SHARE = 0.05
 
 Result = TypeVar("Result")
 
@@ -78,6 +82,35 @@ def unreadable_error(causes: Mapping[str, str]) -> InputError:
         f"{counted(len(causes), 'image')} cannot be read:{lines}\n"
         "Replace or remove them, or leave them out with --set data.skip_unreadable=true."
     )
+
+
+def contrast_notices(domain: Domain, rule: LevelRule) -> list[str]:
+    """Say if many of an input's images lose their contrast on the way to the network."""
+    name, ids, extents = domain.name, domain.ids, domain.extents
+    if extents is None or not len(extents):
+        return []
+    is_deep, greatest = ~np.isnan(extents["format_white"]), extents["greatest"]
+    if isinstance(rule, str):
+        deep = greatest / extents["format_white"].clip(1e-30) if rule == "format" else 1
+    else:
+        deep = (greatest - rule[0]) / (rule[1] - rule[0])
+    brightest = np.where(is_deep, deep, greatest / 255)
+    levels = "Set model.white_level to their range, or to `image` to scale each by itself."
+    cases = [
+        ("nearly black", is_deep & (brightest < DARK), levels),
+        ("washed out", brightest > WASHED_OUT, levels),
+        (
+            "nearly black",
+            ~is_deep & (brightest < DARK),
+            "Masks are no samples, and 16-bit colour is read by its upper 8 bits.",
+        ),
+    ]
+    return [
+        f"{name}: {rows.sum():,} of {len(ids):,} images come out {fault}: "
+        f"{listing(ids[rows])}. {why}"
+        for fault, rows, why in cases
+        if rows.mean() > NOTABLE_SHARE
+    ]
 
 
 def map_files(read: Callable[[str], Result], paths: Sequence[str], verb: str) -> Iterator[Result]:

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from cpjdot.names import listing
 from cpjdot.settings.model import ModelSettings
 
 Levels = tuple[float, float]
@@ -22,17 +21,13 @@ LevelRule = Levels | Literal["image", "format"]
 OUTLIERS = 0.001
 # Values may exceed a level by this share before the next level is taken. They are clipped.
 OVERSHOOT = 0.05
-# An image is nearly black if it stays below this share of white, and washed out beyond this one.
-DARK, WASHED_OUT = 0.1, 2
-# A few such images are the data's own business.
-NOTABLE_SHARE = 0.05
 
 # An image's least and greatest value, and the white level of its format if it is deep, else NaN.
 EXTENT = np.dtype([("least", "f4"), ("greatest", "f4"), ("format_white", "f4")])
 
 
 def level_rule(settings: ModelSettings, shared: Levels | None = None) -> LevelRule:
-    """The default takes the data set's `shared` levels. If it had none, each image takes its own."""
+    """The default is the data set's `shared` levels or, if it had none, each image's own."""
     white, black = settings.white_level, settings.black_level
     if white == "auto" and shared is not None:
         return shared
@@ -67,35 +62,6 @@ def shared_levels(extents: Iterable[NDArray[np.void] | None]) -> Levels | None:
     if not len(deep):
         return None
     return levels_for(float(deep["least"].min()), float(deep["greatest"].max()))
-
-
-def contrast_notices(
-    name: str, ids: NDArray[np.object_], extents: NDArray[np.void] | None, rule: LevelRule
-) -> list[str]:
-    """Say if many of an input's images lose their contrast on the way to the network."""
-    if extents is None or not len(extents):
-        return []
-    is_deep, greatest = ~np.isnan(extents["format_white"]), extents["greatest"]
-    if isinstance(rule, str):
-        deep = greatest / extents["format_white"].clip(1e-30) if rule == "format" else 1
-    else:
-        deep = (greatest - rule[0]) / (rule[1] - rule[0])
-    brightest = np.where(is_deep, deep, greatest / 255)
-    levels = "Set model.white_level to their range, or to `image` to scale each by itself."
-    cases = [
-        ("nearly black", is_deep & (brightest < DARK), levels),
-        ("washed out", brightest > WASHED_OUT, levels),
-        (
-            "nearly black",
-            ~is_deep & (brightest < DARK),
-            "Masks are no samples, and 16-bit colour is read by its upper 8 bits.",
-        ),
-    ]
-    return [
-        f"{name}: {rows.sum():,} of {len(ids):,} images come out {fault}: {listing(ids[rows])}. {why}"
-        for fault, rows, why in cases
-        if rows.mean() > NOTABLE_SHARE
-    ]
 
 
 def levels_for(least: float, greatest: float) -> Levels:

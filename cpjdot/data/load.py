@@ -26,7 +26,8 @@ from cpjdot.data.domain import (
 from cpjdot.data.groups import GROUP_KEYWORDS, settle_groups
 from cpjdot.data.images import content_digest
 from cpjdot.data.inputs import locate_input, read_samples
-from cpjdot.data.integrity import map_files, verify_domains
+from cpjdot.data.integrity import contrast_notices, map_files, verify_domains
+from cpjdot.data.levels import level_rule, shared_levels
 from cpjdot.data.readers.ssda_lists import read_standard_target, standard_lists
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.sampling import sampling_caveats
@@ -80,9 +81,13 @@ def split_task(domains: Domains, settings: Settings) -> Task:
     target = _samples(domains.target, domains.classes)
     parts = {part: target.take(np.array(rows, dtype=int)) for part, rows in split.rows.items()}
     class_groups, conflicts = class_structure(domains.classes, settings.data)
+    sides = domains.source, domains.target
+    levels = shared_levels(side.extents for side in sides)
+    rule = level_rule(settings.model, levels)
     notices = (
         *domains.source.notices,
         *domains.target.notices,
+        *(text for side in sides for text in contrast_notices(side, rule)),
         *split.notices,
         *copy_notices(domains, split.rows),
     )
@@ -99,6 +104,8 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         notices=tuple(dict.fromkeys(notices)),
         transductive=domains.target.transductive,
         coding=domains.coding,
+        levels=levels,
+        embedded_by=domains.embedded_by,
         given_parts=given,
     )
     return replace(task, notices=(*task.notices, *sampling_caveats(task)))
@@ -107,6 +114,8 @@ def split_task(domains: Domains, settings: Settings) -> Task:
 def fingerprint(task: Task, *, content: bool = True) -> str:
     """A hash of everything that training and evaluation read. Moving the files leaves it alone.
 
+    Features that `embedded_by` vouches for round differently on other hardware, so their images
+    and that name stand for them.
     Without `content`, it leaves out images and features, and so is the same after embedding.
     """
     conflicts = None if task.conflicts is None else task.conflicts.tolist()
@@ -116,11 +125,13 @@ def fingerprint(task: Task, *, content: bool = True) -> str:
         digest.update(json.dumps([samples.ids.tolist(), samples.labels.tolist(), groups]).encode())
         if not content:
             continue
-        if samples.features is not None:
+        if samples.features is not None and task.embedded_by is None:
             digest.update(np.ascontiguousarray(samples.features).ravel().data)
         else:
             for hashed in map_files(content_digest, list(np.asarray(samples.paths)), "Hashing"):
                 digest.update(hashed)
+    if content and task.embedded_by is not None:
+        digest.update(task.embedded_by.encode())
     return digest.hexdigest()
 
 

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Protocol
@@ -18,9 +19,10 @@ import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from cpjdot.data.domain import Domains
 from cpjdot.data.images import Encoded, content_digest, image_name
 from cpjdot.data.integrity import map_files
-from cpjdot.data.levels import Levels
+from cpjdot.data.levels import Levels, shared_levels
 from cpjdot.durations import LONG_SECONDS, duration
 from cpjdot.errors import InputError
 from cpjdot.feeds.image_loader import CHUNK_ROWS
@@ -59,6 +61,29 @@ class Extracting(Protocol):
 
 # Called only if some image is not in the cache.
 Elsewhere = Callable[["Embedder"], Extracting]
+
+
+def embedded(
+    domains: Domains, settings: ModelSettings, elsewhere: Elsewhere | None = None
+) -> Domains:
+    """Verified domains of images, with their features.
+
+    The first release's folders know their features bit for bit. So under its settings, those are
+    made in this process as they were then, and nothing else vouches for them.
+    """
+    as_released = (settings.precision, settings.white_level) == ("float32", "format")
+    source, target = domains.source, domains.target
+    levels = shared_levels([source.extents, target.extents])
+    embedder = Embedder(settings, levels=levels, elsewhere=None if as_released else elsewhere)
+    features = embedder.features(np.concatenate([source.paths, target.paths]))
+    # Unlike stored weights, random ones may differ in their last bits on other hardware.
+    name = "random weights" if settings.weights == "none" else embedder.folder.name
+    return replace(
+        domains,
+        source=replace(source, features=features[: len(source)]),
+        target=replace(target, features=features[len(source) :]),
+        embedded_by=None if as_released else name,
+    )
 
 
 def embed_samples(paths: Paths, settings: ModelSettings) -> Features:
@@ -180,7 +205,7 @@ class Embedder:
         if not self._can_store:
             return
         try:
-            write_tensors(self._entry(digest), {"features": torch.from_numpy(features)}, {})
+            write_tensors(self._entry(digest), {"features": torch.tensor(features)}, {})
         except OSError as error:
             could_store, self._can_store = self._can_store, False
             if could_store:

@@ -147,6 +147,12 @@ def _anchored(settings: Settings, folders: Mapping[str, Path]) -> Settings:
         elif written is not None:
             changes[key] = _anchor(key, written, folder, root)
             root = Path(changes[key]) if key == "data.root" else root
+    if settings.model.from_hub:
+        # As in the hub's own libraries, a folder wins over a model of the same name.
+        name = settings.model.backbone
+        path = locate(name, folders.get("model.backbone", Path()))
+        if name.startswith((".", "~")) or os.path.isdir(path):  # noqa: PTH112  (never raises)
+            changes["model.backbone"] = str(path)
     return settings.override(changes)
 
 

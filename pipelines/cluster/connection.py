@@ -24,7 +24,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import InputError
+from cpjdot.files.hub import CONFIG
 from cpjdot.settings import Settings
+from cpjdot.settings.model import is_factory
 from pipelines.cluster import checks, devices
 from pipelines.cluster.head import LocalHead, local_head
 from pipelines.command.cli import positive_int
@@ -57,9 +59,13 @@ class Workers:
         return f"{self.concurrent} at a time on {self.cpus:g} CPU{'s' * (self.cpus > 1)}{gpus} each"
 
 
-def add_ray_flags(parser: argparse.ArgumentParser) -> None:
+def add_ray_flags(parser: argparse.ArgumentParser, otherwise: str = "start Ray") -> None:
     add = parser.add_argument_group("Ray").add_argument
-    add("--address", metavar="HOST:PORT", help="join this cluster, or 'auto' (default: start Ray)")
+    add(
+        "--address",
+        metavar="HOST:PORT",
+        help=f"join this cluster, or 'auto' (default: {otherwise})",
+    )
     add("--cpus-per-trial", type=_cpus, metavar="N", help="default: 1, or for images a GPU's share")
     add(
         "--gpus-per-trial",
@@ -69,6 +75,12 @@ def add_ray_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--max-concurrent", type=positive_int, metavar="N", help="default: as many as fit")
     add("--autoscale", action="store_true", help="wait for nodes that the cluster will start")
+
+
+def asks_for_ray(args: argparse.Namespace) -> bool:
+    """For a command that can do without: whether it has any Ray flag, or runs as a Ray job."""
+    sizes = args.cpus_per_trial, args.gpus_per_trial, args.max_concurrent
+    return bool(args.address or args.autoscale or any(sizes)) or JOB_VARIABLE in os.environ
 
 
 class Cluster:
@@ -132,7 +144,8 @@ class Cluster:
         """Check that each node that can run a trial reads the weights and a spread of images."""
         if self._head is not None or not task.has_images or settings.model.frozen:
             return
-        paths = [settings.model.weights] if Path(settings.model.weights).is_file() else []
+        files = Path(settings.model.weights), Path(settings.model.backbone, CONFIG)
+        paths = [str(file) for file in files if file.is_file()]
         for part in (task.source, task.labeled, task.unlabeled, task.validation, task.heldout):
             if part.paths is not None:
                 paths.extend(part.paths[:: len(part) // IMAGES_CHECKED + 1])
@@ -227,7 +240,7 @@ def _join(address: str, backbones: Iterable[str]) -> None:
 
 def _code_to_send(backbones: Iterable[str]) -> list[str]:
     """Our packages, and those of a user's backbones that are not installed."""
-    theirs = {name.partition(":")[0].partition(".")[0] for name in backbones if ":" in name}
+    theirs = {name.partition(":")[0].partition(".")[0] for name in backbones if is_factory(name)}
     locations = []
     for name in (*PACKAGES, *sorted(theirs - set(PACKAGES))):
         spec = importlib.util.find_spec(name)

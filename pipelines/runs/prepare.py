@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from cpjdot.data.domain import Domains
 from cpjdot.data.integrity import verify_domains
@@ -13,6 +12,9 @@ from cpjdot.data.overview import describe
 from cpjdot.data.samples import Task
 from cpjdot.settings import Settings
 from cpjdot.settings.model import ModelSettings
+
+if TYPE_CHECKING:
+    from cpjdot.models.embedding import Elsewhere
 
 logger = logging.getLogger(__name__)
 
@@ -33,11 +35,18 @@ class CheckedData:
     def trains_on_images(self) -> bool:
         return self.tasks[0].has_images and not self.needs_embedding
 
-    def ready_tasks(self) -> list[Task]:
-        """The tasks as training takes them. For a frozen backbone, this is the long part."""
+    def ready_tasks(
+        self, elsewhere: "Elsewhere | None" = None, model: ModelSettings | None = None
+    ) -> list[Task]:
+        """The tasks as training takes them. For a frozen backbone, this is the long part.
+
+        `elsewhere` computes the features in place of this process. `model` replaces the settings'.
+        """
         if not self.needs_embedding:
             return self.tasks
-        domains = _embedded(self.domains, self.settings_list[0].model)
+        from cpjdot.models.embedding import embedded
+
+        domains = embedded(self.domains, model or self.settings_list[0].model, elsewhere)
         return [split_task(domains, settings) for settings in self.settings_list]
 
 
@@ -56,15 +65,3 @@ def check_data(settings_list: Sequence[Settings]) -> CheckedData:
     tasks = [split_task(domains, settings) for settings in settings_list]
     logger.info("%s\n", describe(tasks[0], first.eval, first.method.name))
     return CheckedData(domains, settings_list, tasks)
-
-
-def _embedded(domains: Domains, model: ModelSettings) -> Domains:
-    from cpjdot.models.embedding import embed_samples
-
-    source, target = domains.source, domains.target
-    features = embed_samples(np.concatenate([source.paths, target.paths]), model)
-    return replace(
-        domains,
-        source=replace(source, features=features[: len(source)]),
-        target=replace(target, features=features[len(source) :]),
-    )

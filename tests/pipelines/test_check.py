@@ -2,17 +2,23 @@ import json
 import logging
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
+from PIL import Image
 
+from cpjdot.data.load import fingerprint
 from cpjdot.errors import InputError
 from cpjdot.models.embedding import embed_samples
 from cpjdot.settings.loading import load_settings
+from cpjdot.settings.versions import LATER
 from pipelines.check import main
 from pipelines.runs.prepare import check_data
 from tests.generated import write, write_class_folders, write_features
+from tests.photos import TINY, photo_settings, tiny
 
 
 def flags(source, target, *settings):
@@ -96,13 +102,32 @@ def test_a_job_starts_with_the_check(caplog, monkeypatch):
 
 def test_a_frozen_backbone_embeds_every_split_alike(folders, tmp_path, monkeypatch):
     monkeypatch.setenv("CPJDOT_CACHE", str(tmp_path / "cache"))
-    model = {"frozen": True, "backbone": "squeezenet1_1", "weights": "none", "image_size": 32}
+    model = {"frozen": True, "backbone": TINY, "weights": "none", "image_size": 32}
     data = {"source": str(folders[0]), "target": str(folders[1])}
     settings = load_settings(None, {"data": data, "model": model})
     first, second = check_data([settings, settings.override({"data.split_seed": 1})]).ready_tasks()
     assert list(first.heldout.ids) != list(second.heldout.ids)
     for samples in (first.source, first.heldout, second.heldout):
         assert np.array_equal(samples.features, embed_samples(samples.paths, settings.model))
+
+
+@pytest.mark.parametrize("as_released", [False, True])
+def test_a_frozen_job_knows_its_images_and_not_their_rounding(folders, tmp_path, as_released):
+    def embedded():
+        return check_data([settings]).ready_tasks()[0]
+
+    torch.save(tiny().state_dict(), weights := tmp_path / "weights.pt")
+    paths = {"data__source": str(folders[0]), "data__target": str(folders[1])}
+    settings = photo_settings(model__frozen=True, model__weights=str(weights), **paths)
+    if as_released:
+        settings = settings.override({k: v for k, v, _ in LATER if k.startswith("model.")})
+    task = embedded()
+    rounded = replace(task, source=replace(task.source, features=task.source.features + 1e-6))
+    assert (fingerprint(rounded) == fingerprint(task)) != as_released
+    torch.save(tiny().state_dict(), weights)
+    assert (other := fingerprint(embedded())) != fingerprint(task)
+    Image.new("RGB", (9, 9), "teal").save(task.source.paths[0])
+    assert fingerprint(embedded()) != other
 
 
 def test_sources_can_be_repeated_and_choices_take_any_case(tables, tmp_path, capsys, monkeypatch):

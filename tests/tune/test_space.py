@@ -7,7 +7,7 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from tune.space import load_space
+from tune.space import load_space, with_listed_backbone
 
 
 @pytest.fixture
@@ -98,11 +98,16 @@ def test_only_known_keys_and_objectives_are_taken(load, line, message):
         load(f"{line}\nparameters: {{train.steps: {{low: 1, high: 2}}}}")
 
 
-def test_a_backbone_is_searchable_unless_its_features_are_fixed(load):
-    text = "parameters: {model.backbone: {choices: [resnet18, resnet34]}}"
-    assert list(load(text).parameters) == ["model.backbone"]
-    with pytest.raises(InputError, match="embeds the images once"):
-        load(text, {"model.frozen": True})
+def test_each_frozen_backbone_opens_the_search_with_the_same_settings(load):
+    text = "{model.backbone: {choices: [resnet34, resnet50]}, train.steps: {low: 1, high: 9}}"
+    space, frozen = load(f"parameters: {text}"), Settings().override({"model.frozen": True})
+    assert len(space.opening_points(Settings())) == 1
+    assert space.opening_points(with_listed_backbone(frozen, space)) == [
+        {"model.backbone": name, "train.steps": frozen.train.steps}
+        for name in ("resnet34", "resnet50")
+    ]
+    chosen = with_listed_backbone(frozen.override({"model.backbone": "vgg11"}), space)
+    assert space.frozen_backbones(chosen) == ("vgg11", "resnet34", "resnet50")
 
 
 @pytest.mark.parametrize(
@@ -115,13 +120,13 @@ def test_a_backbone_is_searchable_unless_its_features_are_fixed(load):
 )
 def test_what_cannot_act_on_a_frozen_backbone_is_not_searched(load, entry):
     assert load(f"parameters: {{{entry}}}").parameters
-    with pytest.raises(InputError, match="a frozen backbone"):
+    with pytest.raises(InputError, match="frozen backbone"):
         load(f"parameters: {{{entry}}}", {"model.frozen": True})
 
 
 def test_spaces_and_tracking_import_nothing_heavy():
     code = (
-        "import sys, pipelines.space, pipelines.tracking;"
+        "import sys, tune.space, pipelines.tracking;"
         "sys.exit(bool({'optuna', 'mlflow', 'torch', 'ray'} & set(sys.modules)))"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -10,6 +10,7 @@ from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from pipelines.cluster.connection import Cluster
+from pipelines.cluster.embedding import RayExtractor
 from pipelines.results.stored import StoredRun, store_run
 from pipelines.runs.perform import check_evaluable
 from pipelines.runs.prepare import CheckedData, check_data
@@ -46,7 +47,7 @@ def compare(
             cluster.check_inputs(settings, data[label].tasks[0])
         if images:
             cluster.check_storage(folder.path, "Give --out a folder that every node shares.")
-    splits, fingerprints = _ready_splits(plan, data, folder)
+    splits, fingerprints = _ready_splits(plan, data, folder, cluster)
     folder.save_manifest()
     tracking = ComparisonTracking(tracker, plan)
     for label, settings in plan.tasks.items():
@@ -138,13 +139,16 @@ def _checked_data(plan: Plan) -> dict[str, CheckedData]:
 
 
 def _ready_splits(
-    plan: Plan, data: Mapping[str, CheckedData], folder: ComparisonFolder
+    plan: Plan, data: Mapping[str, CheckedData], folder: ComparisonFolder, cluster: Cluster | None
 ) -> tuple[Splits, dict[str, str]]:
     """The splits, and each task's fingerprint on the split that all launches share."""
     splits, fingerprints = {}, {}
+    elsewhere = None if cluster is None else partial(RayExtractor, cluster)
     for label, checked in data.items():
         with _naming(label):
-            tasks = dict(zip([*plan.seeds, SEARCH_SEED], checked.ready_tasks(), strict=True))
+            tasks = dict(
+                zip([*plan.seeds, SEARCH_SEED], checked.ready_tasks(elsewhere), strict=True)
+            )
         by_seed = {seed: fingerprint(task) for seed, task in tasks.items()}
         folder.bind_data(label, by_seed)
         fingerprints[label] = by_seed[SEARCH_SEED]

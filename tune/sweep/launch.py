@@ -5,6 +5,7 @@ import math
 import shutil
 from collections.abc import Generator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -14,16 +15,20 @@ from cpjdot.conformal.calibration import level_name, rows_needed
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
+from cpjdot.models.backbones import check_backbone
+from cpjdot.models.embedding import Embedder, Extracting
 from cpjdot.settings import Settings
 from cpjdot.settings.by_input import input_defaults
+from cpjdot.settings.model import ModelSettings
 from pipelines.cluster.connection import Cluster
+from pipelines.cluster.embedding import RayExtractor
 from pipelines.runs.perform import check_evaluable
-from pipelines.runs.prepare import check_data
+from pipelines.runs.prepare import CheckedData, check_data
 from pipelines.tracking import Tracker
 from pipelines.tracking.datasets import log_datasets
 from tune.jobs import Job, Jobs, Work
 from tune.scheduler import run_jobs
-from tune.space import Choices, Space
+from tune.space import BACKBONE, Choices, Point, Space
 from tune.strategy import Strategy
 from tune.study import Study
 from tune.sweep.folder import STUDY, SweepFolder
@@ -64,6 +69,7 @@ class Sweep:
         data = check_data([settings])
         [self.task] = data.tasks
         _check_task(self.task, settings, space)
+        models = _frozen_models(data, settings, space)
         folder.check_split(fingerprint(self.task, content=False))
         defaults = input_defaults(settings.method, images=data.trains_on_images)
         self.settings = settings.override({"method": defaults})
@@ -80,8 +86,10 @@ class Sweep:
         if not folder.resumed or (unfinished and data.needs_embedding):
             # A cluster that cannot run the sweep must not leave a folder bound to these settings.
             self._ready_cluster  # noqa: B018
-        [self.task] = data.ready_tasks()
-        folder.check_data(content := fingerprint(self.task))
+        self._tasks = {m.backbone: data.ready_tasks(self._extractor, m)[0] for m in models}
+        self.task = self._tasks[settings.model.backbone]
+        names = " ".join(task.embedded_by or "" for task in self._tasks.values()).strip()
+        folder.check_data(content := fingerprint(replace(self.task, embedded_by=names or None)))
         if not folder.resumed:
             folder.begin()
         fixed = {k: v for k, v in self.settings.flat().items() if k not in space.parameters}
@@ -108,7 +116,7 @@ class Sweep:
             self.progress,
             work,
             self.settings,
-            self.task,
+            self.task_of,
             total,
             checkpoints=self.checkpoints,
             failures=self._path / "failures",
@@ -130,6 +138,10 @@ class Sweep:
         if all(trial.finished for trial in trials):
             shutil.rmtree(self.checkpoints, ignore_errors=True)
         return text
+
+    def task_of(self, point: Point) -> Task:
+        """The task as the point's frozen backbone embeds it. The rows are the same for all."""
+        return self._tasks.get(point.get(BACKBONE, ""), self.task)
 
     def trials(self) -> list[Trial]:
         """As stored on disk. Any that were running count as interrupted from then on."""
@@ -163,10 +175,13 @@ class Sweep:
                     self.progress.track(trial)
             write_trials(self._path / "trials.parquet", trials, self.space)
 
+    def _extractor(self, embedder: Embedder) -> Extracting:
+        return RayExtractor(self._ready_cluster, embedder)
+
     @cached_property
     def _ready_cluster(self) -> Cluster:
         """Connected and checked at first use, so that a finished sweep needs no cluster."""
-        searched = self.space.parameters.get("model.backbone")
+        searched = self.space.parameters.get(BACKBONE)
         others = searched.values if isinstance(searched, Choices) else ()
         self._cluster.connect(
             [self.settings.model.backbone, *map(str, others)], images=self._trains_on_images
@@ -174,6 +189,20 @@ class Sweep:
         self._cluster.check_inputs(self.settings, self.task)
         self._cluster.check_storage(self.checkpoints, SHARING_REMEDY)
         return self._cluster
+
+
+def _frozen_models(data: CheckedData, settings: Settings, space: Space) -> list[ModelSettings]:
+    """The task's own `model` settings, and those with each other backbone, all checked."""
+    own, *others = space.frozen_backbones(settings)
+    if others and not data.needs_embedding:
+        raise InputError(
+            f"Search space {space.name} lists backbones, but the data holds features already. "
+            f"Give the images, or take {BACKBONE} out of the space."
+        )
+    models = [settings.override({BACKBONE: name}).model for name in (own, *others)]
+    for model in models[1:]:
+        check_backbone(model)
+    return models
 
 
 def _check_task(task: Task, settings: Settings, space: Space) -> None:

@@ -19,6 +19,7 @@ from pipelines.report.outputs import track_results, write_results
 from pipelines.results.summary import Results, describe_protocol, describe_range, mean_and_std
 from pipelines.tracking import Run
 from tune.space import Space
+from tune.sweep.backbones import backbone_figures, describe_backbones
 from tune.sweep.gain import Gain
 from tune.sweep.progress import brief, describe_metrics, describe_point
 from tune.sweep.report import count_states, front_plot, search_sections
@@ -51,6 +52,7 @@ class Outcome:
             "trials": {state: states.count(state) for state in STATE_WORDS if state in states},
             "space": {"name": self.space.name, **self.space.describe()},
             "importances": self.importances,
+            "backbones": backbone_figures(self.trials, self.space),
         }
 
     def comparison(self) -> list[list[str]]:
@@ -148,7 +150,7 @@ def describe_outcome(folder: Path, outcome: Outcome) -> str:
             f"{describe_point(trial.parameters)}"
             for trial in front(outcome.trials, space.objectives)
         ]
-    lines.append(outcome.tuning())
+    lines += [*describe_backbones(outcome.trials, space), outcome.tuning()]
     width = max(map(len, winner.parameters))
     lines.append(f"Settings of trial {winner.number}:")
     lines += [f"  {key:<{width}}  {brief(value)}" for key, value in winner.parameters.items()]

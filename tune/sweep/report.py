@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from pipelines.report import page
 from pipelines.report.plots import BLUE, GREY, ORANGE, RED, Plot, plot, shorten
 from tune.space import DIRECTIONS, Choices, Space
+from tune.sweep.backbones import backbone_sections
 from tune.trials import STATE_WORDS, Trial, front
 
 
@@ -47,6 +48,7 @@ def search_sections(
         ]
     return [
         page.Section("Search", overview),
+        *backbone_sections(trials, space),
         page.Section("Each setting against the objective", [page.side_by_side(*slices)]),
         page.Section("Trials", [page.folded("All trials", _trial_table(trials, space))]),
     ]

@@ -117,7 +117,7 @@ class Retraining:
         ended: list[Path] = []
 
         def store(folder: Path, result: RunResult) -> None:
-            write_run(folder, result, self._sweep.task, report=False)
+            write_run(folder, result, self._sweep.task_of(result.settings.flat()), report=False)
             ended.append(folder)
             logger.info("[%d/%d] %s, %s", len(ended), len(runs), folder.parent.name, folder.name)
 
@@ -140,7 +140,7 @@ class Retraining:
                 name,
                 perform_run,
                 settings,
-                self._sweep.task,
+                self._sweep.task_of(settings.flat()),
                 checkpoint=self._sweep.checkpoints / f"{name}.safetensors",
                 on_result=partial(store, folder),
                 on_failure=partial(fail, folder),

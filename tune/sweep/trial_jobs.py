@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from cpjdot.data.samples import Task
 from cpjdot.files.storage import write_text
 from cpjdot.settings import Settings
 from tune.jobs import Failure, Job, Jobs, Record, Work
+from tune.space import Point
 from tune.study import Study
 from tune.sweep.progress import Progress
 from tune.trials import Trial, fail_alike
@@ -28,7 +30,7 @@ class TrialJobs:
     progress: Progress
     work: Work
     settings: Settings
-    task: Task
+    task_of: Callable[[Point], Task]
     total: int
     checkpoints: Path
     failures: Path
@@ -40,7 +42,7 @@ class TrialJobs:
         trials = self.study.trials()
         self.missing = self.total - sum(trial.finished for trial in trials)
         self._has_result = any(trial.state == "COMPLETE" for trial in trials)
-        self.task = self.task.without_heldout()
+        self._visible: dict[int, Task] = {}  # one object for each task, so that it travels once
 
     def __iter__(self) -> Jobs:
         while len(self._started) < self.missing:
@@ -60,12 +62,12 @@ class TrialJobs:
         return late and self._has_result and self._finished < self.missing
 
     def _job(self, trial: Trial) -> Job:
-        number = trial.number
+        number, task = trial.number, self.task_of(trial.parameters)
         return Job(
             f"Trial {number}",
             self.work,
             self.settings,
-            self.task,
+            self._visible.setdefault(id(task), task.without_heldout()),
             changes=trial.parameters,
             checkpoint=self.checkpoints / f"trial-{number}.safetensors",
             on_start=partial(self.study.place, number),

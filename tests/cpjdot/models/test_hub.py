@@ -11,6 +11,7 @@ import transformers
 from huggingface_hub import constants
 from PIL import Image
 
+from cpjdot.config import load_settings
 from cpjdot.errors import InputError
 from cpjdot.feeds.preprocessing import completed
 from cpjdot.files.hub import snapshot
@@ -95,6 +96,11 @@ def test_a_timm_model_gives_the_features_of_its_own_library(photo):
 )
 def test_a_name_may_be_written_in_its_usual_ways(written):
     assert ModelSettings(backbone=written).backbone == RESNET
+
+
+def test_a_relative_folder_starts_from_its_config_file(vit):
+    (config := vit[0].with_name("run.yaml")).write_text("model: {backbone: ./vit}")
+    assert load_settings(config).model.backbone == str(vit[0])
 
 
 @torch.no_grad()

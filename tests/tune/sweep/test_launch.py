@@ -5,7 +5,7 @@ from unittest.mock import MagicMock
 import pytest
 
 from cpjdot.errors import InputError
-from pipelines.runs import prepare
+from cpjdot.models import embedding
 from tests.photos import photo_settings, write_photos
 from tune.space import Range, Space
 from tune.sweep.folder import claim_folder
@@ -15,7 +15,8 @@ SPACE = Space("space", {"train.learning_rate": Range(0.001, 0.1)})
 
 
 @pytest.fixture
-def launch(tmp_path):
+def launch(tmp_path, monkeypatch):
+    monkeypatch.setattr(Sweep, "_extractor", lambda _, embedder: embedder.here)
     write_photos(tmp_path / "source", 6)
     write_photos(tmp_path / "target", 30, seed=1)
     inputs = {f"data__{name}": str(tmp_path / name) for name in ("source", "target")}
@@ -31,7 +32,7 @@ def launch(tmp_path):
 def test_refusals_come_before_the_embedding(launch, tmp_path, monkeypatch):
     def refused(message, **options):
         with monkeypatch.context() as patch, pytest.raises(InputError, match=message):
-            patch.setattr(prepare, "_embedded", lambda *_: pytest.fail("It embedded first."))
+            patch.setattr(embedding, "embedded", lambda *_: pytest.fail("It embedded first."))
             launch(**options)
 
     unshared = MagicMock(**{"check_storage.side_effect": InputError("not shared")})

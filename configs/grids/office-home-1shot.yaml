@@ -1,6 +1,7 @@
 # The paper's 1-shot Office-Home table: every method on all 12 pairs of domains.
 #   --config office-home-1shot --set data.root=OfficeHome
 seeds: 10
+paper_evaluation: true
 settings:
   data.shots: 1
   eval.repeats: 10

@@ -1,6 +1,7 @@
 # The paper's 3-shot Office-Home table: every method on all 12 pairs of domains.
 #   --config office-home-3shot --set data.root=OfficeHome
 seeds: 10
+paper_evaluation: true
 settings:
   data.shots: 3
   eval.repeats: 10

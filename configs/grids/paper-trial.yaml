@@ -2,6 +2,7 @@
 #   --config paper-trial --set data.root=FOLDER
 # FOLDER holds the downloads as ham10000 and office31.
 seeds: 3
+paper_evaluation: true
 settings:
   model:
     backbone: timm/resnet18.a1_in1k

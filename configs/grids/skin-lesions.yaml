@@ -2,6 +2,7 @@
 #   --config skin-lesions --set data.root=FOLDER
 # FOLDER holds the downloads as HAM10000, PH2Dataset, MSK, Derm7pt, SONIC and UDA.
 seeds: 10
+paper_evaluation: true
 settings:
   eval.repeats: 10
   model.affine_bottleneck: true

@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         reference=args.reference,
         seeds=args.seeds,
         trials=args.trials,
+        paper_evaluation=args.paper_evaluation,
         manifest=read_manifest(out),
     )
     if args.dry_run:
@@ -74,6 +75,11 @@ def _parser() -> argparse.ArgumentParser:
         help="search trials for each method on each task (default: 0)",
     )
     add("--reference", metavar="METHOD", help="pair others with it (default: the grid's, else st)")
+    add(
+        "--paper-evaluation",
+        action="store_true",
+        help="also report deterministic APS without a temperature, from the stored predictions",
+    )
     add("--dry-run", action="store_true", help="list the jobs, without reading any data")
     cli.add_output_flags(parser)
     add_ray_flags(parser)

@@ -65,6 +65,16 @@ def test_a_comparison_runs_extends_and_refuses_other_data(ray_address, tmp_path,
     assert validation[0] == validation[2] != validation[1] == validation[3]
     assert not heldout & (validation[0] | validation[1])
 
+    stored = {job: (job / "predictions.parquet").stat().st_mtime_ns for job in reported}
+    assert main([*extension, "--paper-evaluation"]) == 0
+    assert "| Paper's APS size, α = 0.1 " in capsys.readouterr().out
+    assert stored == {job: (job / "predictions.parquet").stat().st_mtime_ns for job in reported}
+    with (out / "runs.csv").open(encoding="utf-8") as file:
+        for job, row in zip(reported, csv.DictReader(file), strict=True):
+            alone = evaluate_runs([job], {"eval.randomized": False, "eval.temperature": 1}).summary
+            assert float(row["set_size_paper_0.1"]) == pytest.approx(alone["set_size"]["mean"])
+            assert row["set_size_paper_0.1"] != row["set_size_aps_0.1"]
+
     assert main([*extension, "--trials", "2", "--set", "eval.extra_alphas=0.2"]) == 0
     with (out / "runs.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))

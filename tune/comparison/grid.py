@@ -24,6 +24,7 @@ class GridFile(Section):
     spaces: dict[str, str] = Field(default_factory=dict)
     reference: str | None = None
     seeds: Count = 5
+    paper_evaluation: bool = False
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ class _MissingJobs:
         task, place = self._splits[job.entry.task, job.seed], self._folder.job_folder(job)
         return Job(
             str(job),
-            train_trial if job.is_trial else partial(run_and_measure, place),
+            train_trial if job.is_trial else partial(run_and_measure, place, self._plan.scores),
             job.entry.settings,
             task,
             changes={**job.point, "seed": job.seed},

@@ -1,6 +1,8 @@
 """From the stored records to the files that a comparison ends with."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
+from itertools import product
 from pathlib import Path
 
 from cpjdot.files.storage import write_json, write_text
@@ -11,7 +13,7 @@ from pipelines.results.stored import read_runs
 from tune.comparison.folder import ComparisonFolder
 from tune.comparison.formats import latex, markdown
 from tune.comparison.jobs import OBJECTIVE, JobRecord, PlannedJob, reported_jobs
-from tune.comparison.plan import Plan, reported_scores
+from tune.comparison.plan import Plan
 from tune.comparison.report import write_report
 from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
 from tune.comparison.tables import Table, build_tables, describe
@@ -25,9 +27,9 @@ def gather_results(plan: Plan, folder: ComparisonFolder) -> Results:
     jobs = [job for e in plan.entries for job in reported_jobs(plan, e, folder.record) or []]
     settings = plan.entries[0].settings
     return Results(
-        [_result(job, _measured_record(job, folder)) for job in jobs],
+        [_result(job, _measured_record(job, plan.scores, folder)) for job in jobs],
         reference=plan.reference,
-        scores=reported_scores(settings),
+        scores=plan.scores,
         alphas=settings.eval.alphas,
         trials=plan.trials,
         labels={label: task.data.labels for label, task in plan.tasks.items()}
@@ -81,16 +83,17 @@ def write_outputs(folder: Path, name: str, results: Results) -> list[Table]:
     return tables
 
 
-def _measured_record(job: PlannedJob, folder: ComparisonFolder) -> JobRecord:
-    """The job's record, measured afresh from its predictions if a level has been added since."""
+def _measured_record(job: PlannedJob, scores: Sequence[str], folder: ComparisonFolder) -> JobRecord:
+    """The job's record, measured afresh from its predictions if it lacks a score or a level."""
     record, wanted = folder.record(job), job.entry.settings.eval
     assert record is not None
-    if not record.failure and not {*wanted.alphas} <= {m["alpha"] for m in record.measures}:
+    measured = {(m["score"], m["alpha"]) for m in record.measures}
+    if not record.failure and not measured.issuperset(product(scores, wanted.alphas)):
         place, levels = folder.job_folder(job), {"eval.extra_alphas": wanted.extra_alphas}
         if (place / RANKS).exists():
             record = replace(record, measures=measure_ranked(read_ranked(place, levels)))
         else:
-            record = replace(record, measures=measure(*read_runs([place], levels)))
+            record = replace(record, measures=measure(read_runs([place], levels)[0], scores))
         folder.save_record(job, record)
     return record
 

@@ -22,6 +22,9 @@ METHOD_NAMES = sorted(
 )
 # Searches draw their split and their initial weights from a seed that no table reports.
 SEARCH_SEED = 2**31 - 1
+# Reported like a score: the evaluation that the set sizes in CP-JDOT's paper point to.
+PAPER = "paper"
+PAPER_SETTINGS = {"eval.score": "aps", "eval.randomized": False, "eval.temperature": 1.0}
 COMMON_TO_ALL = {
     *("seed", "model.frozen", *EMBEDDING_SETTINGS),
     *("eval.alpha", "eval.extra_alphas", "eval.score", "eval.temperature", "eval.repeats"),
@@ -51,6 +54,7 @@ class Plan:
     reference: str
     seeds: range
     trials: int
+    scores: tuple[str, ...]
 
 
 def make_plan(
@@ -61,6 +65,7 @@ def make_plan(
     reference: str | None = None,
     seeds: int | None = None,
     trials: int = 0,
+    paper_evaluation: bool = False,
     manifest: Mapping[str, Any] | None = None,
 ) -> Plan:
     """`changes` come from the command line, and the keywords override the grid's own choices.
@@ -110,15 +115,24 @@ def make_plan(
     if SEARCH_SEED in reported:
         raise InputError(f"Seed {SEARCH_SEED} is kept for searches. Choose another seed.")
     reference = next(label for label in candidates if label is not None and label in variants)
-    return Plan(grid.name, tasks, tuple(variants), tuple(entries), reference, reported, trials)
+    with_paper = paper_evaluation or content.paper_evaluation
+    scores = _reported_scores(entries[0].settings, with_paper=with_paper)
+    return Plan(
+        grid.name, tasks, tuple(variants), tuple(entries), reference, reported, trials, scores
+    )
 
 
-def reported_scores(settings: Settings) -> tuple[str, ...]:
+def _reported_scores(settings: Settings, *, with_paper: bool) -> tuple[str, ...]:
     """The task's own score, and beside it HPS, whose sets depend less on a model's confidence."""
     score = settings.eval.score
-    if settings.method.name in EVERY_LABEL:
-        return (score,)
-    return score, "aps" if score == "hps" else "hps"
+    if settings.method.name not in EVERY_LABEL:
+        return score, "aps" if score == "hps" else "hps", *([PAPER] if with_paper else [])
+    if with_paper:
+        raise InputError(
+            "The paper's evaluation splits held-out rows, and --config auto holds none out. "
+            "Leave out --paper-evaluation, or the grid's paper_evaluation."
+        )
+    return (score,)
 
 
 def _independent_of_folder(changes: Mapping[str, Any], grid: Grid) -> dict[str, Any]:

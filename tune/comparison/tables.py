@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from tune.comparison.plan import PAPER
 from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Results
 from tune.comparison.statistics import CONFIDENCE, Estimate, paired_difference, paired_ratio
 
@@ -60,6 +61,11 @@ def describe(results: Results) -> str:
         text += ", without a search."
     if results.labels is not None:
         text = text.replace("Held-out results", "Results") + _budgets(results.labels)
+    if PAPER in results.scores:
+        text += (
+            f" {_score_name(PAPER)} is deterministic and fits no temperature, as CP-JDOT's paper "
+            "seems to have evaluated."
+        )
     if results.failed:
         text += " Where runs failed, (k/n) marks a figure from k of the n seeds."
     return " ".join([text, *(CAVEATS[name] for name in results.methods if name in CAVEATS)])
@@ -98,7 +104,9 @@ def _overview(results: Results, levels: Sequence[tuple[str, float]]) -> Table:
     columns = {}
     for score, alpha in levels:
         measure = Measure("set_size", score, alpha)
-        columns[f"{score.upper()} size, α = {alpha:g}"] = _means(results, measure, results.tasks)
+        columns[f"{_score_name(score)} size, α = {alpha:g}"] = _means(
+            results, measure, results.tasks
+        )
     if len(results.methods) > 1:
         columns[f"Size ÷ {results.reference}"] = [
             Cell("–") if method == results.reference else _ratio(results, method, size)
@@ -215,4 +223,8 @@ def _title(measure: Measure) -> str:
 
 
 def _level(measure: Measure) -> str:
-    return f"{str(measure.score).upper()} at α = {measure.alpha:g}"
+    return f"{_score_name(str(measure.score))} at α = {measure.alpha:g}"
+
+
+def _score_name(score: str) -> str:
+    return "Paper's APS" if score == PAPER else score.upper()

@@ -171,3 +171,13 @@ def test_a_folder_knows_a_weights_file_by_its_content(plan_of, tmp_path):
     opened("copy", "x")
     with pytest.raises(InputError, match=r"model\.weights was a file"):
         opened("one", "other")
+
+
+def test_the_papers_evaluation_comes_last_on_request_and_needs_held_out_rows():
+    def scores(config, **request):
+        return make_plan(read_grid(config, "task"), {}, **request).scores
+
+    assert scores(None) == ("aps", "hps")
+    assert scores(None, paper_evaluation=True) == scores("paper-trial") == ("aps", "hps", "paper")
+    with pytest.raises(InputError, match="--config auto holds none out"):
+        scores("auto", paper_evaluation=True)

@@ -89,9 +89,8 @@ def _like(domain: Domain, source: Domain) -> Domain:
         )
     if source.feature_names is not None and domain.feature_names is not None:
         order = _column_order(domain, source)
-        if order != sorted(order):
-            domain = replace(domain, features=domain.features.take(order, axis=1))
-        return replace(domain, feature_names=source.feature_names)
+        in_order = domain.features if order == sorted(order) else domain.features.take(order, 1)
+        return replace(domain, features=in_order, feature_names=source.feature_names)
     if domain.features.shape[1] != source.features.shape[1]:
         raise InputError(
             f"{source.name} has {counted(source.features.shape[1], 'feature')}, and {domain.name} "

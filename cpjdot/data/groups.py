@@ -46,8 +46,8 @@ def column_groups(
     if group_by == "none":
         return None, Grouping()
     by_key = {name_key(column): column for column in columns}
-    units = {column: _unit_names(read(column)) for column in unit_columns(columns)}
-    units = {column: names for column, names in units.items() if names is not None}
+    found = ((column, _unit_names(read(column))) for column in unit_columns(columns))
+    units = {column: names for column, names in found if names is not None}
     if group_by != "auto" and (chosen := by_key.get(name_key(group_by))) and group_by != "group":
         return read(chosen), Grouping(f"the column {chosen}", (chosen,))
     groups = read(by_key["group"]) if "group" in by_key else None

@@ -24,6 +24,7 @@ class Catalogue:
 
     `lesions` are the groups of `data.group_by=group`. `columns` hold all else that is known.
     `is_complete` means that any other image below the folder is not of the data set's kind.
+    One that `repeats_lesions` is known to show some lesions in several images.
     """
 
     dataset: str
@@ -32,6 +33,7 @@ class Catalogue:
     lesions: Cells
     columns: dict[str, Cells] = field(default_factory=dict, compare=False)
     is_complete: bool = False
+    repeats_lesions: bool = False
 
     def take(self, rows: Sequence[int]) -> Self:
         def taken(cells: Cells) -> Cells:
@@ -113,6 +115,12 @@ def join_images(
     if data.group_by == "group" and any(kept.lesions):
         columns = columns | {"group": kept.lesions}
     groups, grouping = column_groups(list(columns), lambda c: texts(columns[c]), data.group_by)
+    if groups is None and catalogue.repeats_lesions and data.group_by != "none":
+        text = (
+            "this data set shows some lesions several times, but no lesion_id says which, so they "
+            "may lie in several parts and flatter the coverage. Add the download's full metadata."
+        )
+        grouping = replace(grouping, ignored=grouping.ignored or (text,))
     ids, paths = relative_ids(list(rows), folder), texts(map(str, rows))
     domain = Domain(name, ids, labels, groups, paths=paths, grouping=grouping)
 

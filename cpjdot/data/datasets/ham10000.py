@@ -19,7 +19,7 @@ def parse_table(table: Table) -> Catalogue | None:
     if not any(name and ham10000_class(name) for name in set(diagnoses)):
         return None  # somebody's own sheet, with the same two column names
     images, lesions = cells(table, "image_id"), cells(table, "lesion_id")
-    return Catalogue(NAME, images, diagnoses, lesions, all_cells(table))
+    return Catalogue(NAME, images, diagnoses, lesions, all_cells(table), repeats_lesions=True)
 
 
 def of_site(catalogue: Catalogue, site: str, folder: Path) -> Catalogue:

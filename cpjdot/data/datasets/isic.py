@@ -51,7 +51,7 @@ def _parse_challenge(table: Table) -> Catalogue:
     images = cells(table, "image")
     metadata, groupings = (_beside(table.path, k, images) for k in ("Metadata", "LesionGroupings"))
     lesions = metadata.get("lesion_id", [None] * len(images))
-    return Catalogue(NAME, images, diagnoses, lesions, groupings | metadata)
+    return Catalogue(NAME, images, diagnoses, lesions, groupings | metadata, repeats_lesions=True)
 
 
 def _beside(ground_truth: Path, kind: str, images: Cells) -> dict[str, Cells]:

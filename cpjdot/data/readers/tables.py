@@ -122,7 +122,7 @@ class Table:
                 matrix[:, position] = self._floats(column, mark).to_numpy()
         finite = np.isfinite(matrix)
         if allow_missing:
-            for position in np.flatnonzero(~finite.all(0)):
+            for position in np.flatnonzero(~finite.all(0)).tolist():
                 finite[:, position] |= self._missing(columns[position])
         if not finite.all():
             row, at = np.unravel_index(finite.argmin(), finite.shape)

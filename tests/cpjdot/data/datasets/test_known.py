@@ -163,6 +163,8 @@ def test_the_challenge_of_2018_keeps_its_lesions_in_a_second_table(tmp_path):
     for number in range(2):
         write_image(tmp_path / f"T_Input/ISIC_{number}.jpg")
     assert list(read_samples(tmp_path).groups) == ["A", "B"]
+    (tmp_path / "T_LesionGroupings.csv").unlink()
+    assert "no lesion_id says which" in read_samples(tmp_path).grouping.ignored[0]
 
 
 def test_the_challenge_of_2020(tmp_path):

@@ -14,8 +14,6 @@ from cpjdot.settings.data import DataSettings
 
 # A guessed column with fewer values is more likely a yes/no answer than a list of patients.
 FEWEST_GUESSED = 5
-# The values of `data.group_by` that any input satisfies.
-GROUP_KEYWORDS = ("auto", "group", "none")
 
 _NUMBER = r"_?(id|uid|key|no\.?|nr\.?|num|number|name|code|#)"
 # The widest unit comes first: a patient has cases, and a case has slides or lesions.
@@ -95,7 +93,7 @@ def path_groups(
 
 def check_group_by(name: str, grouping: Grouping, group_by: str) -> None:
     """A mistyped `data.group_by` must not pass for groups that are respected."""
-    if group_by not in GROUP_KEYWORDS and (grouping.guessed or not grouping.by):
+    if group_by not in ("auto", "group", "none") and (grouping.guessed or not grouping.by):
         raise InputError(
             f"data.group_by is {group_by}, and {name} has no such column or folders. Name one of "
             "its columns, or use subfolder, folder, auto or none."

@@ -23,7 +23,7 @@ from cpjdot.data.domain import (
     split_name,
     texts,
 )
-from cpjdot.data.groups import GROUP_KEYWORDS, settle_groups
+from cpjdot.data.groups import check_group_by, settle_groups
 from cpjdot.data.images import content_digest
 from cpjdot.data.inputs import locate_input, read_samples
 from cpjdot.data.integrity import contrast_notices, map_files, verify_domains
@@ -162,11 +162,7 @@ def _with_target(source: Domain, path: str, data: DataSettings) -> tuple[Domain,
     expected = Expected(classes=tuple(set(source.labels) - {None})).like(source)
     standard = read_standard_target(locate_input(path, data), data)
     target = _with_splits(standard or read_samples(path, data, expected=expected), data)
-    if data.group_by not in GROUP_KEYWORDS and (target.grouping.guessed or not target.grouping.by):
-        raise InputError(
-            f"data.group_by is {data.group_by}, and the target {target.name} has no such column "
-            f"or folders. Name one of its columns, or use subfolder, folder, auto or none."
-        )
+    check_group_by(target.name, target.grouping, data.group_by)
     if data.unlabeled is None:
         source, target = aligned([source, target])
         return source, target

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import optuna
-from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
 from optuna.pruners import MedianPruner
 from optuna.samplers import RandomSampler, TPESampler
 from optuna.trial import FrozenTrial, TrialState
 
 from cpjdot.seeds import derive_seed
+from pipelines.command.imports import hidden
 from tune.space import Point, Space
 from tune.trials import Trial
 
@@ -92,6 +92,8 @@ def importances(space: Space, trials: Sequence[Trial], objective: str) -> dict[s
     ]
     if len(inside) < RANDOM_TRIALS or len({trial.metrics[objective] for trial in inside}) == 1:
         return {}
+    with hidden("sklearn"):  # only Optuna's other evaluators use it
+        from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
     study = _optuna_study(replace(space, objectives=(objective,)), inside)
     # Optuna's default, the best tenth, is one or two trials of a usual sweep: mostly noise.
     return get_param_importances(study, evaluator=PedAnovaImportanceEvaluator(target_quantile=0.25))

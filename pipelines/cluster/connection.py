@@ -30,6 +30,7 @@ from cpjdot.settings.model import is_factory
 from pipelines.cluster import checks, devices
 from pipelines.cluster.head import LocalHead, local_head
 from pipelines.command.cli import positive_int
+from pipelines.command.imports import begin_imports, end_imports
 
 if TYPE_CHECKING:
     from cpjdot.data.samples import Task
@@ -98,11 +99,13 @@ class Cluster:
         """
         import ray
 
+        end_imports()
         self._exits.callback(ray.shutdown)
         if self._head is not None:
             # Workers get the real home back, for its model cache and credentials.
             home = dict.fromkeys(("HOME", "USERPROFILE"), str(Path.home()))
-            _init(self._head.address(), {"env_vars": home})
+            hook = f"{begin_imports.__module__}.{begin_imports.__name__}"
+            _init(self._head.address(), {"env_vars": home, "worker_process_setup_hook": hook})
         else:
             _join(self._args.address or os.environ["RAY_ADDRESS"], backbones)
         _interrupt_on_sigterm()  # Ray has replaced the handler with its own.
@@ -185,6 +188,8 @@ def open_cluster(args: argparse.Namespace) -> Iterator[Cluster]:
     # Under `uv run`, Ray would upload the current folder and build an environment per worker.
     os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"
     with ExitStack() as exits:
+        begin_imports()
+        exits.callback(end_imports)
         if threading.current_thread() is threading.main_thread():
             exits.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
         _interrupt_on_sigterm()

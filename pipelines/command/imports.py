@@ -1,6 +1,9 @@
 """Quicker start-up. A quarter of the time to import torch and Ray goes into collecting garbage."""
 
 import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 USUAL_THRESHOLDS = gc.get_threshold()
 
@@ -15,3 +18,16 @@ def end_imports() -> None:
     if gc.get_threshold() != USUAL_THRESHOLDS:
         gc.freeze()
         gc.set_threshold(*USUAL_THRESHOLDS)
+
+
+@contextmanager
+def hidden(package: str) -> Iterator[None]:
+    """Keep a library from loading a slow package that it can do without."""
+    if package in sys.modules:
+        yield
+        return
+    sys.modules[package] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules[package]

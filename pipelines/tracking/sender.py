@@ -14,6 +14,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from pipelines.command.imports import begin_imports, end_imports
 from pipelines.tracking.journal import Journal
 from pipelines.tracking.store import Store, find_store
 
@@ -27,6 +28,7 @@ def carry(journal: Journal, store: Store, done: threading.Event, tell: Callable[
 
     with suppress(Exception):  # a head start only: delivery tries again, and reports
         prepare_database(store)
+    end_imports()
     while not journal.path.exists():
         if done.wait(0.2) and not journal.path.exists():
             return True
@@ -63,6 +65,7 @@ def _cause(error: BaseException, store: Store) -> str:
 
 
 def main() -> int:
+    begin_imports()
     folder = Path(sys.argv[1])
     # MLflow prints to standard output, so the messages keep a descriptor of their own.
     messages = os.dup(1)

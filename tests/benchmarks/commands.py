@@ -1,11 +1,21 @@
 """Commands as a user runs them, from start to exit."""
 
+import json
 import tempfile
 from pathlib import Path
 
 import pandas as pd
 
-from tests.benchmarks.measure import Row, duration, output_flags, overhead, run_module
+from tests.benchmarks.measure import (
+    CHECKOUT,
+    NO_RELEASE,
+    Row,
+    duration,
+    not_measured,
+    output_flags,
+    overhead,
+    run_module,
+)
 
 JOBS = ("train", "evaluate", "predict", "embed", "check", "compare")
 COMMANDS = ("tune.search", *(f"pipelines.{job}" for job in JOBS))
@@ -33,6 +43,32 @@ def sweep_rows(bench):
     yield overhead(work, searching, *floor, 1.3)
     work = "The whole command, with start-up, retraining, evaluation and report"
     yield overhead(work, usage.seconds, *floor, 1.3)
+
+
+def default_sweep_rows(bench):
+    """The README's first command beside the release's, in turns, each at its faster of two runs."""
+    work = "`python -m tune.search --space crm --trials 20`, whole command"
+    if bench.release is None:
+        yield not_measured(work, NO_RELEASE)
+        return
+    flags = ["--space", "crm", "--trials", bench.size(20, 2)]
+    flags += bench.size([], ["--set", "train.steps=12", "--seeds", 1])
+
+    def sweep(checkout):
+        with tempfile.TemporaryDirectory() as name:
+            usage = run_module("tune.search", *flags, *output_flags(Path(name)), checkout=checkout)
+            summary = json.loads((Path(name) / "out" / "summary.json").read_text())
+        return usage.seconds, summary["set_size"]["mean"]
+
+    rounds = [(sweep(CHECKOUT), sweep(bench.release)) for _ in range(bench.size(2, 1))]
+    (ours, our_size), (theirs, their_size) = map(min, zip(*rounds, strict=True))
+    yield overhead(
+        f"{work}; sets of {our_size:.2f}",
+        ours,
+        f"the release, sets of {their_size:.2f}",
+        theirs,
+        0.6,
+    )
 
 
 def startup_rows(bench):

@@ -28,9 +28,9 @@ SPACE = {
 }
 
 
-def write_inputs(folder, *, parameters=SPACE, objectives=("set_size",), scramble=False):
+def write_inputs(folder, *, parameters=SPACE, objectives=("set_size",), scramble=False, spread=0.5):
     """Write two tables with a fixed split and a space, and return the flags that name them."""
-    task, tables = blob_task(spread=0.5), {}
+    task, tables = blob_task(spread=spread), {}
     for part in ("source", "labeled", "unlabeled", "validation", "heldout"):
         samples = task.part(part)
         labels = [task.classes[label] if label >= 0 else None for label in samples.labels]

@@ -65,13 +65,16 @@ def test_a_sweep_spends_its_whole_budget_beside_a_gpu_that_always_fails(
         return Order(partial(on_a_faulty_host, tmp_path / "seen", work), *others)
 
     monkeypatch.setattr(scheduler, "Order", order)
-    out, widths = tmp_path / "sweep", {"model.hidden": {"choices": [14, 15, 16, TOO_WIDE, 18]}}
-    command = [*write_inputs(tmp_path, parameters=widths), f"--out={out}", "--trials=5"]
+    out, widths = tmp_path / "sweep", {"model.hidden": {"choices": [15, 16, TOO_WIDE, 18]}}
+    command = [*write_inputs(tmp_path, parameters=widths, spread=0.2), f"--out={out}", "--trials=5"]
     command += [f"--tracking-uri={store.uri}", f"--address={two_gpus}"]
-    command += ["--set=train.steps=12", "--seeds=1", "--cpus-per-trial=2", "--gpus-per-trial=1"]
+    command += ["--set=model.hidden=1", "--seeds=1", "--cpus-per-trial=2", "--gpus-per-trial=1"]
     assert main([*command, "--no-prune"]) == 0
 
-    assert assert_records_agree(out, store.uri)["trials"] == {"COMPLETE": 4, "FAIL": 1}
+    summary = assert_records_agree(out, store.uri)
+    assert summary["trials"] == {"COMPLETE": 4, "FAIL": 1}
+    # One hidden unit is so poor a start that tuning clearly gains.
+    assert summary["gain"]["beyond_noise"] and summary["winner"]["trial"] > 0
     table = pd.read_parquet(out / "trials.parquet")
     assert list(table[table.state == "FAIL"]["model.hidden"]) == [TOO_WIDE]
     assert set(table[table.state == "COMPLETE"].gpus) == {"0"}

@@ -48,6 +48,13 @@ class SweepFolder:
             raise InputError(f"{path} holds {taken[0]} of another job. Choose another --out.")
         elif any((path / CHECKPOINTS).glob("[!.]*")):
             raise InputError(f"{path} holds checkpoints of another job. Choose another --out.")
+        else:
+            self._manifest["needs_clear_gain"] = True
+
+    @property
+    def needs_clear_gain(self) -> bool:
+        """Whether trial 0 stays if the gain is noise. The first release's sweeps take the best."""
+        return self._manifest.get("needs_clear_gain", False)
 
     @property
     def pick(self) -> int | None:

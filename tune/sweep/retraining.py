@@ -36,9 +36,10 @@ class Retraining:
     def jobs(self, trials: Sequence[Trial]) -> Jobs:
         """Retrain the best trial beside trial 0, and keep trial 0 unless the other is better."""
         (best, is_picked), own = self._candidate(trials), trials[0]
+        is_settled = is_picked or not self._sweep.folder.needs_clear_gain
         compared = best is not own and own.state == "COMPLETE" and not self._unmeasured(best)
         runs, optional = self._runs(best), self._runs(own) if compared else {}
-        if is_picked or not compared or self._baseline_runs(best) == self._baseline_runs(own):
+        if is_settled or not compared or self._baseline_runs(best) == self._baseline_runs(own):
             runs |= self._baseline_runs(best)
         yield from self._retrain(runs, optional)
         rivals = sum(trial.state in ("COMPLETE", "PRUNED") for trial in trials[1:])
@@ -49,7 +50,7 @@ class Retraining:
             figures = differences(pair[0], pair[1], self._sweep.space.objectives, rivals)
             self._gain = Gain(best.number, rivals, figures)
         is_noise = self._gain is not None and not self._gain.beyond_noise
-        self._chosen = own if is_noise and not is_picked else best
+        self._chosen = own if is_noise and not is_settled else best
         yield from self._retrain(self._baseline_runs(self._chosen), {})
 
     def finish(self, trials: Sequence[Trial]) -> str:

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from cpjdot.errors import InputError
@@ -41,6 +43,14 @@ def test_a_change_is_refused_with_its_reason(tmp_path, change, reason):
     with pytest.raises(InputError, match=reason):
         launch(tmp_path, **change)
     assert (tmp_path / "sweep.json").read_bytes() == manifest
+
+
+def test_only_a_sweep_that_began_under_the_rule_keeps_trial_0_against_noise(tmp_path):
+    assert launch(tmp_path).needs_clear_gain and launch(tmp_path).needs_clear_gain
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    del manifest["needs_clear_gain"]
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+    assert not launch(tmp_path).needs_clear_gain
 
 
 def test_a_weights_file_is_known_by_its_content(tmp_path):

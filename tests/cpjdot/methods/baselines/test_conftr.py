@@ -34,7 +34,7 @@ def transcription(method, batches, step):
     scores = p(method.network, torch.cat([source.inputs, shots.inputs])).log()
     labels = torch.cat([source.labels, shots.labels])
     ordered = sorted_smoothly(scores[range(0, 16, 2), labels[::2]], 0.3)
-    threshold = (ordered[2] + ordered[3]) / 2  # at 0.28 · (1 + 1/8) · 7 = 2.2
+    threshold = (ordered[3] + ordered[4]) / 2  # at 0.4 · (1 + 1/8) · 7 = 3.15
     losses = []
     for row, label in zip(scores[1::2], labels[1::2], strict=True):
         inside = torch.sigmoid((row - threshold) / 0.5)
@@ -47,7 +47,7 @@ def transcription(method, batches, step):
 
 
 def test_the_step_follows_the_formulas():
-    sets = {"alpha": 0.28, "dispersion": 0.3, "sigmoid_temperature": 0.5, "free_size": 1}
+    sets = {"alpha": 0.4, "dispersion": 0.3, "sigmoid_temperature": 0.5, "free_size": 1}
     weights = {"size_weight": 0.7, "coverage_weight": 3, "conflict_weight": 0.25}
     task = replace(blob_task(), conflicts=CONFLICTS)
     run = prepared("conftr", task, cross_entropy_weight=0.4, **sets, **weights)

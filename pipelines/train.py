@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from cpjdot.errors import DivergedError, InputError
 from cpjdot.files.storage import is_versioned_json, read_json, write_json
 from cpjdot.settings import Settings
+from cpjdot.settings.auto import check_makes_model
 from cpjdot.settings.identity import lasting
 from cpjdot.settings.versions import adopt, completed
 from pipelines.command import cli
@@ -41,8 +42,7 @@ def main(argv: list[str] | None = None) -> None:
     cli.add_output_flags(parser)
     args = parser.parse_args(argv)
     settings = cli.settings_from(args)
-    if settings.method.name == "peer":
-        raise InputError("Method peer makes no model. Run it with pipelines.compare --config auto.")
+    check_makes_model(settings.method.name)
     folder = cli.output_folder(args.out, "train")
     tracker = Tracker(args.tracking_uri, folder)
     if started := _started(folder):
@@ -57,11 +57,12 @@ def main(argv: list[str] | None = None) -> None:
         from pipelines.results.summary import describe
         from pipelines.runs.perform import check_evaluable
         from pipelines.runs.prepare import check_data
+        from pipelines.tracking.datasets import log_datasets
 
         data = check_data([settings])
         check_evaluable(settings, data.tasks[0])
         [task] = data.ready_tasks()
-        identity["the data's content"] = fingerprint(task)
+        identity["the data's content"] = content = fingerprint(task)
         _check_folder(folder, identity)
         identity = _started(folder) or identity  # it names the MLflow run, so it stays as it was
         write_json(folder / STARTED, identity)
@@ -71,6 +72,7 @@ def main(argv: list[str] | None = None) -> None:
             params=settings.flat(),
             tags={"job": "train", "folder": str(folder)},
         )
+        log_datasets(run, settings.data, task, content)
         is_auto = settings.method.name == "auto"
         if (folder / SUMMARY).exists():
             logger.info("The run in %s is already finished.", folder)

@@ -18,6 +18,7 @@ from pathlib import Path
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
+from cpjdot.settings.auto import check_makes_model
 from pipelines.cluster.connection import add_ray_flags, lasting_folder, open_cluster
 from pipelines.command import cli
 from pipelines.tracking import Tracker
@@ -36,7 +37,7 @@ def new_parser() -> argparse.ArgumentParser:
     cli.add_data_flags(parser)
     cli.add_output_flags(parser)
     add = parser.add_argument_group("search").add_argument
-    add("--space", default="crm", metavar="NAME_OR_FILE", help="what to search (default: crm)")
+    add("--space", metavar="NAME_OR_FILE", help="what to search (default: crm, or auto's own)")
     add("--trials", type=cli.positive_int, default=20, metavar="N", help="in all (default: 20)")
     add(
         "--time-budget",
@@ -74,7 +75,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         storage = args.storage and cli.local_path(args.storage, "--storage")
         tracker = Tracker(args.tracking_uri, out)
     settings = as_begun(out, settings, cli.changes_from(args))
-    space = load_space(args.space, settings)
+    is_auto = settings.method.name == "auto"
+    check_makes_model(settings.method.name)
+    space = load_space(args.space or ("auto" if is_auto else "crm"), settings)
+    if is_auto and args.pick is not None:
+        raise InputError(
+            "--pick would choose by the labels that calibrate, and void the guarantee. A model of "
+            "--config auto holds every trial, and chooses among them itself."
+        )
     settings = with_listed_backbone(settings, space)
     if args.pick is not None and not (out / MANIFEST).exists():
         raise InputError(
@@ -88,18 +96,23 @@ def main(argv: Sequence[str] | None = None) -> int:
             with open_cluster(args) as cluster:
                 # Ray and MLflow start up during these imports.
                 from tune.strategy import Strategy
+                from tune.sweep.every_trial import complete_blindly
                 from tune.sweep.launch import Sweep
                 from tune.sweep.retraining import Retraining
 
                 sweep = Sweep(
                     folder, settings, space, tracker, cluster, storage=storage, pick=args.pick
                 )
-                result = sweep.complete(
+                total, deadline = (
                     args.trials if args.pick is None else 0,
-                    Strategy(settings.seed, prune=not args.no_prune),
-                    Retraining(sweep, args.seeds),
-                    deadline=started + args.time_budget,
+                    started + args.time_budget,
                 )
+                if is_auto:
+                    result = complete_blindly(sweep, total, deadline)
+                else:
+                    strategy = Strategy(settings.seed, prune=not args.no_prune)
+                    conclusion = Retraining(sweep, args.seeds)
+                    result = sweep.complete(total, strategy, conclusion, deadline=deadline)
             print(result, flush=True)
     except SweepError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings, flatten
+from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.settings.loading import find_config, read_yaml
 from cpjdot.settings.model import FEATURE_FIELDS
 
@@ -25,6 +26,7 @@ DIRECTIONS: dict[str, Direction] = {
     "set_size": "minimize",
     "conflict_rate": "minimize",
     "accuracy": "maximize",
+    "log_loss": "minimize",
 }
 BACKBONE = "model.backbone"
 EMBEDDING_SETTINGS = {f"model.{k}" for k in ("weights", "revision", "precision", *FEATURE_FIELDS)}
@@ -135,7 +137,12 @@ def load_space(name_or_file: str | Path, settings: Settings) -> Space:
             raise InputError(f"it has no parameters. Under parameters, give each setting {FORMS}.")
         parameters = {key: _domain(key, form, settings) for key, form in flatten(entries).items()}
         _check_methods(parameters, settings)
-        return Space(path.stem, parameters, _objectives(content.get("objectives", "set_size")))
+        if settings.method.name == "auto":
+            return _auto_space(path.stem, parameters, content.get("objectives", "log_loss"))
+        objectives = _objectives(content.get("objectives", "set_size"))
+        if "log_loss" in objectives:
+            raise InputError("log_loss is the objective of --config auto alone. Use set_size.")
+        return Space(path.stem, parameters, objectives)
     except InputError as error:
         raise InputError(f"Search space {name_or_file}: {error}") from None
 
@@ -147,6 +154,19 @@ def with_listed_backbone(settings: Settings, space: Space) -> Settings:
     if is_default and isinstance(listed, Choices) and own not in listed:
         return settings.override({BACKBONE: listed.values[0]})
     return settings
+
+
+def _auto_space(name: str, parameters: dict[str, Range | Choices], objectives: Any) -> Space:
+    """The model itself chooses among the trials' heads, so only what makes a head can vary."""
+    if _objectives(objectives) != ("log_loss",):
+        raise InputError("--config auto chooses by log loss. Write objectives: [log_loss].")
+    for key in parameters:
+        if key == "method.name" or not (key.startswith("method.") or key == BACKBONE):
+            raise InputError(
+                f"--config auto searches its method's weights and {BACKBONE}, and not {key}. "
+                "Give that with --set."
+            )
+    return Space(name, parameters, ("log_loss",))
 
 
 def _objectives(given: Any) -> tuple[str, ...]:
@@ -217,6 +237,8 @@ def _check_methods(parameters: Mapping[str, Range | Choices], settings: Settings
     if isinstance(methods, Choices):
         start = {key: settings.flat()[key] for key in parameters}
         for name in methods.values:
+            if name in EVERY_LABEL and settings.method.name not in EVERY_LABEL:
+                raise InputError(f"method {name} uses the labels otherwise. Search it on its own.")
             settings.override({**start, "method.name": name})
 
 

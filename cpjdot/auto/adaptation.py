@@ -119,7 +119,7 @@ class _Terms:
             gram = _gram(self.source_gram, self.graph_gram, source, graph, recipe.ridge)
             moment = moment.lerp(gram @ self._coupled(gram, moment, recipe), recipe.coupling)
         sharp = Head(source, graph, recipe.ridge, recipe.smoothing, 0.12, 0.0, moment.float())
-        source, graph, ridge = 7 / 3 * source, 4 * graph, 4 * recipe.ridge
+        source, graph, ridge = 7 / 3 * source, 4 * graph, 20 * recipe.ridge
         moment = source * self.source_moment
         return sharp, Head(source, graph, ridge, recipe.smoothing / 2, 0.2, 0.7, moment)
 

@@ -108,12 +108,12 @@ class AutoModel:
             else:
                 found = below_ties(score(probabilities, head.counts))
             parts.append((probabilities.double().cpu().numpy(), found.cpu().numpy()))
-        probabilities, found = map(np.concatenate, zip(*parts, strict=True))
+        outputs, below_or_scores = map(np.concatenate, zip(*parts, strict=True))
         if self.full:
-            return Ranks(probabilities, found, np.broadcast_to(stratum.sum(1), found.shape))
+            return Ranks(outputs, below_or_scores, np.broadcast_to(stratum.sum(1), outputs.shape))
         labels = self.labels.cpu().numpy()
         own = self._left_out(score)[1][np.arange(len(labels)), labels]
-        return Ranks.among(probabilities, found, own, stratum)
+        return Ranks.among(outputs, below_or_scores, own, stratum)
 
     def rank_own_rows(self, score: Score, stratum: NDArray[np.bool_]) -> Ranks:
         """Each calibration row among the others, as a fit without it sees it."""

@@ -25,7 +25,7 @@ LEAST_PROBABILITY = 1e-3
 SIGNIFICANCE = 2.0
 # Scores this close in ratio are tied. A copy of a labelled row must not fall to rounding.
 TIE = 1e-4
-CHUNK_CELLS = 1 << 17
+CHUNK_CELLS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -144,9 +144,10 @@ def rows_below(
     step = max(1, CHUNK_CELLS // max(1, stratum.numel()))
     for first in range(0, len(below), step):
         chunk = slice(first, first + step)
-        counts, losses = zip(*(refit.rank(chunk, counted) for refit in refits), strict=True)
-        chosen = choose(torch.stack(losses), defaults)
-        below[chunk] = torch.stack(counts).take_along_dim(chosen[None], 0)[0]
+        own = counted.new_empty((len(heads), *below[chunk].shape, stratum.shape[1] + 1))
+        counts = [refit.rank(chunk, counted, out) for refit, out in zip(refits, own, strict=True)]
+        chosen = choose(own.clamp_min_(LEAST_PROBABILITY).log_().neg_(), defaults)
+        below[chunk] = torch.stack(counts).gather(0, chosen[None])[0]
     return below
 
 
@@ -155,7 +156,7 @@ def below_ties(scores: Tensor) -> Tensor:
 
 
 def log_loss(probabilities: Tensor) -> Tensor:
-    return probabilities.clamp_min(LEAST_PROBABILITY).log_().neg_()
+    return probabilities.clamp_min(LEAST_PROBABILITY).log().neg()
 
 
 def standard_error(values: Tensor) -> Tensor:
@@ -186,24 +187,29 @@ class _Refit:
         slack = (1 - head.rows.square().sum(1)) * (1 + whitened.square().sum(1, keepdim=True))
         # How far a row's logits follow the new sample's residual, when that row is left out.
         self.pull = self.overlaps / (slack + self.overlaps.square()) / head.temperature
-        probabilities = head.probabilities(features)
-        self.scores = below_ties(score(probabilities, head.counts))
-        self.losses = log_loss(probabilities)
+        self.probabilities = head.logits(self.outputs, head.counts).softmax(1)
+        self.scores = below_ties(score(self.probabilities, head.counts))
 
-    def rank(self, chunk: slice, stratum: Tensor) -> tuple[Tensor, Tensor]:
-        """The count of rows that score lower, and the losses of all n + 1 rows."""
+    def rank(self, chunk: slice, stratum: Tensor, out: Tensor) -> Tensor:
+        """Count the rows that score lower. `out` gets all n + 1 rows' p of their own class.
+
+        This is where prediction spends its time, hence the work in place.
+        """
         labels, conflicts = self.head.labels, self.score.conflicts
         pull, overlaps = self.pull[chunk, None], self.overlaps[chunk, None]
         logits = torch.addcmul(self.logits, pull * overlaps, self.residuals)
         before = logits.addcmul_(pull, self.outputs[chunk, :, None], value=-1).softmax(1)
         # The tried class moves only its own logit, so one softmax serves every class.
-        added = (pull.exp() * self.prior_gain).sub_(1).mul_(before)
-        total = (added + 1).clamp_min_(torch.finfo(added.dtype).eps)
-        own = torch.addcmul(before.take_along_dim(labels[None, None], 1), added, self.onehot)
-        scores = own.div_(total) * self.own_weights
+        added = torch.mul(pull.exp(), self.prior_gain, out=logits).sub_(1).mul_(before)
+        own = before.gather(1, labels.expand(len(before), 1, -1))
+        own = torch.addcmul(own, added, self.onehot, out=out[..., :-1])
+        out[..., -1] = self.probabilities[chunk]
+        clashing = None
         if conflicts is not None:
             clash = conflicts[labels].T
-            scores += ((before * clash).sum(1, keepdim=True) + added * clash) / total
-        lower = scores < self.scores[chunk, :, None]
-        losses = torch.cat([log_loss(own), self.losses[chunk, :, None]], -1)
-        return (stratum * lower).sum(-1).long(), losses
+            clashing = (before * clash).sum(1, keepdim=True) + added * clash
+        total = added.add_(1).clamp_min_(torch.finfo(added.dtype).eps)
+        scores = torch.mul(own.div_(total), self.own_weights, out=before)
+        if clashing is not None:
+            scores.addcdiv_(clashing, total)
+        return scores.lt_(self.scores[chunk, :, None]).mul_(stratum).sum(-1).long()

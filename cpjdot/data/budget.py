@@ -59,7 +59,7 @@ def shuffled_groups(target: Domain, seed: int) -> Groups:
         groups.setdefault(f"id {sample}" if name is None else f"group {name}", []).append(row)
     for rows in groups.values():
         if len(rows) > 1:
-            rows.sort(key=lambda row: derive_seed(seed, "member", target.ids[row]))
+            rows.sort(key=lambda row: derive_seed(seed, "member", str(target.ids[row])))
     return [groups[name] for name in sorted(groups, key=lambda n: derive_seed(seed, "budget", n))]
 
 
@@ -71,7 +71,8 @@ def split_every_label(target: Domain, classes: int, settings: Settings) -> Split
         )
     data = settings.data
     groups = shuffled_groups(target, settings.seed if data.split_seed is None else data.split_seed)
-    labeled, chosen, test = target.has_label, np.zeros(len(target), dtype=bool), []
+    labeled, chosen = target.has_label, np.zeros(len(target), dtype=bool)
+    test: list[int] = []
     if data.labels is not None:
         test, given, pool = _simulated(target, groups, data.labels)
         groups = [[row] for row in (*given, *pool)]

@@ -1,5 +1,6 @@
 """The arguments of `fit`, in any reasonable shape, as the two domains that a command would read."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +93,7 @@ def as_domains(
         feature_names = coding.feature_names if coding else None if named is None else tuple(named)
         columns = [{"features": own, "feature_names": feature_names} for own in matrices]
     source, target = (
-        Domain(**vars(whole.take(own)) | more | {"name": name})
+        replace(whole.take(own), name=name, **more)
         for (name, own), more in zip(parts.items(), columns, strict=True)
     )
     return Domains(names, source, target, coding)

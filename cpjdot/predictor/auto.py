@@ -15,7 +15,7 @@ from cpjdot.auto.fit import scoring, with_labels
 from cpjdot.auto.model import AutoModel, Features
 from cpjdot.conformal.full import Score
 from cpjdot.data.budget import calibration_trains, divide_labels, shuffled_groups
-from cpjdot.data.domain import Domain
+from cpjdot.data.domain import Domain, texts
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.files.nested import from_tensors, to_tensors
@@ -106,7 +106,8 @@ class AutoSets:
     def recalibrated(self, samples: Domain, labels: NDArray[np.int64]) -> Self:
         """The earlier calibration rows go, since some of them may be among these."""
         card, features = self.card, self._features(samples)
-        groups = shuffled_groups(replace(samples, ids=np.arange(len(samples))), card.seed)
+        numbered = replace(samples, ids=texts(map(str, range(len(samples)))))  # ids may repeat
+        groups = shuffled_groups(numbered, card.seed)
         calibrating, training = divide_labels(groups, len(card.classes), card.eval)
         parts = [[row for rows in training for row in rows], [rows[0] for rows in calibrating]]
         trained, calibrated = (([own[rows] for own in features], labels[rows]) for rows in parts)

@@ -62,6 +62,11 @@ def check_protocol(method: str, data: DataSettings, evaluation: EvalSettings) ->
         )
 
 
+def check_makes_model(method: str) -> None:
+    if method == "peer":
+        raise InputError("Method peer makes no model. It runs in a comparison with --config auto.")
+
+
 def _moved(section: Section, *names: str) -> list[str]:
     fields = type(section).model_fields
     return [name for name in names if getattr(section, name) != fields[name].default]

@@ -18,8 +18,9 @@ from cpjdot.predictor.auto import AutoSets
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import AutoSettings
 from pipelines.report.page import Section
+from pipelines.report.pictures import picture_sections
 from pipelines.results.ranked import RankedRun, store_ranked
-from pipelines.results.ranked_summary import level_figures, summarize_ranked
+from pipelines.results.ranked_summary import level_figures, level_sets, summarize_ranked
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,11 @@ def write_auto(
     sets = AutoSets.new(result.fitted.model, task, [recipes[at] for at in result.views])
     Predictor(sets).save(folder / "model")
     summary = summarize_ranked(run) | dict(figures or {})
-    write_ranked(folder, run, summary, sections)
+    paths = (task.heldout if run.tested else task.validation).paths
+    mask = level_sets(run, run.settings.eval.alpha)
+    count = run.settings.eval.pictures
+    pictures = picture_sections(paths, mask, run.labels, task.classes, count=count)
+    write_ranked(folder, run, summary, [*pictures, *sections])
     return summary
 
 

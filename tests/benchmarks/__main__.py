@@ -16,6 +16,7 @@ BENCHMARKS = {
     "embedding": ("images", "embedding_rows"),
     "loading": ("images", "loading_rows"),
     "fine-tuning": ("images", "fine_tuning_rows"),
+    "auto": ("auto", "auto_rows"),
     "splits": ("splits", "split_rows"),
     "sweep": ("commands", "sweep_rows"),
     "startup": ("commands", "startup_rows"),

@@ -11,6 +11,7 @@ from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from pipelines.cluster.connection import Cluster
 from pipelines.cluster.embedding import RayExtractor
+from pipelines.results.ranked import RankedRun, store_ranked
 from pipelines.results.stored import StoredRun, store_run
 from pipelines.runs.perform import check_evaluable
 from pipelines.runs.prepare import CheckedData, check_data
@@ -100,9 +101,11 @@ class _MissingJobs:
         figure = f"validation set size {history[-1][OBJECTIVE]:.2f}"
         self._end(job, JobRecord(job.point, history), figure)
 
-    def _store_run(self, job: PlannedJob, result: tuple[list, list, StoredRun | None]) -> None:
+    def _store_run(self, job: PlannedJob, result: tuple[list, list, StoredRun | RankedRun]) -> None:
         history, measures, run = result
-        if run is not None:
+        if isinstance(run, RankedRun):
+            store_ranked(self._folder.job_folder(job), run)
+        else:
             store_run(run)
         figure = f"set size {measures[0]['set_size']:.2f}"
         self._end(job, JobRecord(job.point, history, measures), figure)

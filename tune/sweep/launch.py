@@ -157,9 +157,9 @@ class Sweep:
             return
         workers = self._ready_cluster.workers
         logger.info(
-            "%s %d trials, %s, into %s. Figures are from %d validation rows.",
+            "%s %d trials, %s, into %s. Figures are from %s.",
             f"Resuming after {finished} of" if finished else "Running",
-            *(search.total, workers, self._path, len(self.task.validation)),
+            *(search.total, workers, self._path, _ranking_rows(self.task, self.settings)),
         )
         if finished < strategy.random_trials and (
             warning := strategy.warning(search.total, workers.concurrent)
@@ -205,6 +205,14 @@ def _frozen_models(data: CheckedData, settings: Settings, space: Space) -> list[
     return models
 
 
+def _ranking_rows(task: Task, settings: Settings) -> str:
+    return f"{len(task.validation)} {'calibration' if _is_auto(settings) else 'validation'} rows"
+
+
+def _is_auto(settings: Settings) -> bool:
+    return settings.method.name == "auto"
+
+
 def _check_task(task: Task, settings: Settings, space: Space) -> None:
     needs_conflicts = (
         "conflict_rate" in space.objectives or "eval.conflict_penalty" in space.parameters
@@ -217,9 +225,10 @@ def _check_task(task: Task, settings: Settings, space: Space) -> None:
     needed = rows_needed(settings.eval.alpha, settings.eval.confidence)
     if len(task.validation) < needed:
         level = level_name(settings.eval.alpha, settings.eval.confidence)
+        levers = "eval.alpha" if _is_auto(settings) else "data.validation_fraction or eval.alpha"
         raise InputError(
-            f"The target has {len(task.validation)} validation rows, and ranking trials at "
-            f"{level} takes at least {needed}: with fewer, every set "
-            "is full. Raise data.validation_fraction or eval.alpha, or label more samples."
+            f"The target has {_ranking_rows(task, settings)}, and ranking trials at {level} takes "
+            f"at least {needed}: with fewer, every set is full. Raise {levers}, or label more "
+            "samples."
         )
     check_evaluable(settings, task)

@@ -129,11 +129,15 @@ def track_outcome(run: Run, folder: Path, outcome: Outcome) -> None:
     run.log_metrics({f"baseline/{k}": baseline[k]["mean"] for k in COMPARED if k in baseline})
     for name, difference in outcome.gain.objectives.items() if outcome.gain else ():
         run.log_metrics({f"gain/{name}/{k}": v for k, v in difference._asdict().items()})
+    run.log_artifact(folder / "best.yaml")
+    track_winner(run, folder, outcome.winner)
+
+
+def track_winner(run: Run, folder: Path, winner: Trial) -> None:
     # Tags, not parameters: an extended sweep may have another winner.
-    best = {f"best.{key}": value for key, value in outcome.winner.parameters.items()}
-    run.set_tags({"best_trial": outcome.winner.number, **best})
-    for name in ("best.yaml", "trials.parquet"):
-        run.log_artifact(folder / name)
+    best = {f"best.{key}": value for key, value in winner.parameters.items()}
+    run.set_tags({"best_trial": winner.number, **best})
+    run.log_artifact(folder / "trials.parquet")
     with tempfile.TemporaryDirectory() as scratch:
         save_mlflow_model(folder / "model", Path(scratch) / "model")
         run.log_model(Path(scratch) / "model")

@@ -14,22 +14,25 @@ from tune.space import DIRECTIONS, Choices, Space
 from tune.sweep.backbones import backbone_sections
 from tune.trials import STATE_WORDS, Trial, front
 
+VALIDATION_ROWS = (
+    "All figures of the search come from validation rows. The chosen trial's are flattered by "
+    "having been chosen; trust the held-out figures above."
+)
+
 
 def search_sections(
     trials: Sequence[Trial],
     winner: Trial,
     space: Space,
     importances: Mapping[str, Mapping[str, float]],
+    origin: str = VALIDATION_ROWS,
 ) -> list[page.Section]:
-    """`importances` has, for each objective, the share of each parameter."""
+    """`importances` has each parameter's share, by objective. `origin` explains the figures."""
     chosen = page.table(
         ["Setting", "Task's own (trial 0)", f"Chosen (trial {winner.number})"],
         [[key, trials[0].parameters[key], value] for key, value in winner.parameters.items()],
     )
-    note = page.paragraph(
-        f"{count_states(trials)}. All figures of the search come from validation rows. The chosen "
-        "trial's are flattered by having been chosen; trust the held-out figures above."
-    )
+    note = page.paragraph(f"{count_states(trials)}. {origin}")
     overview: list[page.Block] = [note, chosen]
     if len(space.objectives) > 1:
         points = front(trials, space.objectives)

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -18,14 +17,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cpjdot.auto.fit import Candidates, fit_auto
 from cpjdot.conformal.scores import check_conflicts
-from cpjdot.data.domain import Domains
 from cpjdot.data.integrity import verify_domains
 from cpjdot.data.load import split_task
 from cpjdot.data.overview import shortages
 from cpjdot.errors import InputError
 from cpjdot.estimator.arguments import as_domains, class_labels, image_paths
 from cpjdot.models.backbones import check_backbone
-from cpjdot.models.embedding import embed_samples
+from cpjdot.models.embedding import embedded
 from cpjdot.predictor import Prediction, Predictor
 from cpjdot.predictor.auto import AutoSets
 from cpjdot.settings import Settings, flatten
@@ -90,7 +88,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         check_conflicts(settings.eval, task.conflicts)
         too_few = shortages(task, settings.eval, "auto")
         if task.has_images:
-            task = split_task(_embedded(domains, settings), settings)
+            task = split_task(embedded(domains, settings.model), settings)
         for text in (*task.caveats, *too_few):
             warnings.warn(text, stacklevel=2)
 
@@ -170,11 +168,3 @@ def _as_input_errors() -> Iterator[None]:
         raise
     except (ValueError, TypeError) as error:
         raise InputError(str(error)) from None
-
-
-def _embedded(domains: Domains, settings: Settings) -> Domains:
-    source, target = (
-        replace(own, features=embed_samples(np.asarray(own.paths), settings.model))
-        for own in (domains.source, domains.target)
-    )
-    return replace(domains, source=source, target=target)

@@ -5,7 +5,8 @@ import logging
 import torch
 
 from cpjdot.data.domain import Domain
-from cpjdot.data.integrity import verify_images
+from cpjdot.data.integrity import contrast_notices, verify_images
+from cpjdot.data.levels import level_rule
 from cpjdot.predictor import Predictor
 from cpjdot.predictor.inputs import as_samples, read_input
 from cpjdot.settings.data import DataSettings
@@ -25,6 +26,7 @@ def read_new_samples(path: str, predictor: Predictor, data: DataSettings) -> Dom
     if samples.features is None:
         predictor.sets.check_trust()
         samples = verify_images(samples, skip_unreadable=data.skip_unreadable)
+        samples = samples.noting(*contrast_notices(samples, level_rule(predictor.card.model)))
     for notice in samples.notices:
         logger.info("%s", notice)
     return samples

@@ -9,6 +9,8 @@ from cpjdot.settings import Settings
 from pipelines.report.outputs import write_results
 from pipelines.results.stored import StoredRun, read_runs, store_run
 from pipelines.results.summary import describe, evaluate_stored
+from tune.comparison import tables
+from tune.comparison.results import Result, Results
 
 
 def test_a_stored_caveat_stands_beside_the_coverage(tmp_path):
@@ -22,3 +24,11 @@ def test_a_stored_caveat_stands_beside_the_coverage(tmp_path):
     assert "Notice: Patients are ignored." in printed and "unused" not in printed
     write_results(tmp_path, results, report=False)
     assert "Patients are ignored." in json.loads((tmp_path / "summary.json").read_text())["notices"]
+
+
+def test_a_comparison_shows_caveats_above_its_tables():
+    settings = {"reference": "st", "scores": ["aps"], "alphas": [0.1]}
+    results = Results(
+        [Result("skin", "st", 0)], **settings, caveats=["skin: Patients are ignored."]
+    )
+    assert tables.describe(results).endswith("skin: Patients are ignored.")

@@ -60,7 +60,10 @@ def compare(
         if finished and (record := folder.record(job)):
             tracking.log_job(job, record)
 
-    results = gather_results(plan, folder)
+    caveats = [
+        f"{name}: {text}" for name in plan.tasks for text in splits[name, plan.seeds[0]].caveats
+    ]
+    results = gather_results(plan, folder, caveats)
     tables = write_outputs(folder.path, plan.name, results)
     tracking.log_results(results, [folder.path / name for name in FILES])
     shown = tables[: 2 if len(plan.tasks) > 1 else 1] + (tables[-1:] if results.failed else [])

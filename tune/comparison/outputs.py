@@ -22,7 +22,7 @@ from tune.comparison.work import measure, measure_ranked
 FILES = ("tables.md", "tables.tex", "tables.csv", "runs.csv", "report.html", "summary.json")
 
 
-def gather_results(plan: Plan, folder: ComparisonFolder) -> Results:
+def gather_results(plan: Plan, folder: ComparisonFolder, caveats: Sequence[str]) -> Results:
     """The plan's reported runs, all of which must have ended."""
     jobs = [job for e in plan.entries for job in reported_jobs(plan, e, folder.record) or []]
     settings = plan.entries[0].settings
@@ -32,6 +32,7 @@ def gather_results(plan: Plan, folder: ComparisonFolder) -> Results:
         scores=plan.scores,
         alphas=settings.eval.alphas,
         trials=plan.trials,
+        caveats=caveats,
         labels={label: task.data.labels for label, task in plan.tasks.items()}
         if settings.method.name in EVERY_LABEL
         else None,
@@ -70,6 +71,7 @@ def write_outputs(folder: Path, name: str, results: Results) -> list[Table]:
         "tasks": results.tasks,
         "seeds": results.seeds,
         "trials": results.trials,
+        "notices": list(results.caveats),
         "failed_runs": len(results.failed),
         "methods": {
             method: {

@@ -38,6 +38,7 @@ class Results:
 
     The first of `scores` and of `alphas` is the headline. `trials` is each search's budget.
     For methods that use every label, `labels` has each task's simulated budget, if any.
+    `caveats` are what the data's check found that bears on the guarantee.
     """
 
     def __init__(
@@ -49,8 +50,9 @@ class Results:
         alphas: Sequence[float],
         trials: int = 0,
         labels: Mapping[str, int | None] | None = None,
+        caveats: Sequence[str] = (),
     ) -> None:
-        self.runs, self.labels = runs, labels
+        self.runs, self.labels, self.caveats = runs, labels, caveats
         self.reference, self.scores, self.alphas, self.trials = reference, scores, alphas, trials
         self.tasks = list(dict.fromkeys(run.task for run in runs))
         self.methods = list(dict.fromkeys(run.method for run in runs))

@@ -68,7 +68,8 @@ def describe(results: Results) -> str:
         )
     if results.failed:
         text += " Where runs failed, (k/n) marks a figure from k of the n seeds."
-    return " ".join([text, *(CAVEATS[name] for name in results.methods if name in CAVEATS)])
+    on_methods = (CAVEATS[name] for name in results.methods if name in CAVEATS)
+    return " ".join([text, *on_methods, *results.caveats])
 
 
 def _budgets(labels: Mapping[str, int | None]) -> str:

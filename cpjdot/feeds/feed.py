@@ -1,8 +1,10 @@
 """Batches for training. The rows of a batch depend only on the seed and the step."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,7 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.data.samples import Part, Task
+from cpjdot.data.samples import Part, Samples, Task
+from cpjdot.feeds.moments import moments
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 
@@ -94,6 +97,11 @@ class Feed(ABC):
         self.settings = settings
         self.device = device
 
+    @property
+    def original(self) -> "Feed":
+        """The feed of the inputs that a deployed model takes."""
+        return self
+
     @abstractmethod
     def batches(self, draws: Mapping[str, Draw], steps: range) -> Generator[dict[str, Batch]]:
         """The batches of each step in turn."""
@@ -132,16 +140,10 @@ class FeatureFeed(Feed):
     def __init__(self, task: Task, settings: Settings, device: torch.device) -> None:
         super().__init__(task, settings, device)
         self._features: dict[Part, Tensor] = {}
-        target = torch.cat([self.features("labeled"), self.features("unlabeled")])
-        self.spread, self.mean = torch.std_mean(
-            target if len(target) else self.features("source"), dim=0, correction=0
-        )
 
     def features(self, part: Part) -> Tensor:
         if part not in self._features:
-            # Ray hands out read-only arrays, which torch does not share.
-            array = np.require(np.asarray(self.task.part(part).features), np.float32, "W")
-            self._features[part] = torch.from_numpy(array).to(self.device)
+            self._features[part] = self._load(part)
         return self._features[part]
 
     def batches(self, draws: Mapping[str, Draw], steps: range) -> Generator[dict[str, Batch]]:
@@ -162,13 +164,30 @@ class FeatureFeed(Feed):
     def scan(self, part: Part) -> Iterator[Tensor]:
         return iter(self.features(part).split(SCAN_ROWS))
 
+    def _load(self, part: Part) -> Tensor:
+        return shared_tensor(self.task.part(part)).to(self.device)
+
+    @cached_property
+    def _mean_and_spread(self) -> Tensor:
+        target = [part for part in (self.task.labeled, self.task.unlabeled) if len(part)]
+        mean, variance = moments(np.asarray(part.features) for part in target or [self.task.source])
+        return self.to_device(torch.from_numpy(np.stack([mean, np.sqrt(variance)])).float())
+
     def _perturbed(self, features: Tensor) -> Tensor:
+        mean, spread = self._mean_and_spread
         dropout, noise = self.settings.train.feature_dropout, self.settings.train.feature_noise
         kept = _coin_flips(features, 1 - dropout)
-        perturbed = torch.addcmul(self.mean, features - self.mean, kept, value=1 / (1 - dropout))
+        perturbed = torch.addcmul(mean, features - mean, kept, value=1 / (1 - dropout))
         if noise:
-            perturbed.addcmul_(torch.randn_like(features), self.spread, value=noise)
+            perturbed.addcmul_(torch.randn_like(features), spread, value=noise)
         return perturbed
+
+
+def shared_tensor(samples: Samples) -> Tensor:
+    """The samples' features without a copy, so that a node's workers share them. Never write it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # as Ray's are
+        return torch.from_numpy(np.asarray(samples.features, np.float32))
 
 
 def _coin_flips(like: Tensor, chance: float) -> Tensor:

@@ -14,6 +14,8 @@ from cpjdot.methods.baselines.source import SourceOnly
 from cpjdot.methods.baselines.st import SourceAndTarget
 from cpjdot.methods.cpjdot import Cpjdot
 from cpjdot.methods.cpjdot_plus import CpjdotPlus
+from cpjdot.methods.minibatch_recipe import MinibatchRecipe
+from cpjdot.settings.methods import CpjdotPlusSettings, MethodSettings
 
 METHODS: dict[str, type[Method]] = {
     "source": SourceOnly,
@@ -30,3 +32,9 @@ METHODS: dict[str, type[Method]] = {
     "eftl": Eftl,
     "idmne": Idmne,
 }
+
+
+def method_class(options: MethodSettings) -> type[Method]:
+    if isinstance(options, CpjdotPlusSettings) and options.recipe == "minibatch":
+        return MinibatchRecipe
+    return METHODS[options.name]

@@ -32,7 +32,12 @@ class Method(nn.Module, ABC, Generic[Options]):
 
     A method keeps all changing state in parameters and buffers of fixed shape, and draws from
     torch's random generator, which the loop seeds. That is all it takes to resume exactly.
+
+    With `merged_steps` above 1, only every such step is performed, at that multiple of the
+    learning rate. The method then draws that multiple of the batch.
     """
+
+    merged_steps = 1
 
     def __init__(self, options: Options, settings: Settings, task: Task, feed: Feed) -> None:
         super().__init__()

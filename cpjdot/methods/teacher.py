@@ -1,30 +1,42 @@
-"""Soft labels for the pool, and the target's class prior, from the averaged network."""
+"""The coupling of the pool with the classes, and their prior, from the averaged network."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from cpjdot.feeds.feed import Feed
+from cpjdot.conformal.smooth import weighted_threshold
+from cpjdot.feeds.feed import SCAN_ROWS, Feed
+from cpjdot.methods.conformal_risk import training_scores
 from cpjdot.methods.label_shift import estimate_prior, imbalance, shot_prior
 from cpjdot.models.classifier import Classifier
-from cpjdot.models.inference import evaluating, outputs
+from cpjdot.models.inference import outputs
 from cpjdot.settings.methods import CpjdotPlusSettings
-from cpjdot.transport.pool import Graph, couple, neighbor_agreement, neighbor_graphs, walk
+from cpjdot.transport.pool import (
+    Graph,
+    class_cost,
+    couple,
+    neighbor_agreement,
+    neighbor_graphs,
+    walk,
+)
 
 # Each safeguard goes from 0 to 1 as its statistic crosses a range, chosen on validation data.
 TRUSTED_AGREEMENT = (0.45, 0.65)
 SHIFTED_IMBALANCE = (0.4, 0.6)
+# τ is a quantile, for which evenly spread rows of the pool do as well as all.
+THRESHOLD_ROWS = 1024
 
 
 class Teacher(nn.Module):
-    """`labels` [pool, classes] and `prior` [classes], and two safeguards between 0 and 1.
+    """The coupling as `labels` [pool, classes], the `threshold` τ under it, and the class `prior`.
 
-    `trust` is how far neighbours in the pool share a class, and `shift` how far the pool's class
-    shares are from the shots'. Both are judged once, before the network has learnt from the pool:
-    afterwards its predictions would only confirm what it was taught.
+    Two safeguards lie between 0 and 1. `trust` is how far neighbours in the pool share a class, and
+    `shift` how far the pool's class shares are from the shots'. Both are judged once, before the
+    network has learnt from the pool: afterwards its predictions would only confirm its lessons.
     """
 
     labels: Tensor
+    threshold: Tensor
     prior: Tensor
     shot_prior: Tensor
     trust: Tensor
@@ -42,28 +54,48 @@ class Teacher(nn.Module):
         self.register_buffer("shot_prior", prior)
         self.register_buffer("prior", prior.clone())
         self.register_buffer("labels", prior.repeat(len(feed.task.unlabeled), 1))
+        self.register_buffer("threshold", torch.zeros(()))
         self.register_buffer("trust", torch.ones(()))
         self.register_buffer("shift", torch.zeros(()))
 
     def refresh(self, network: Classifier, *, first: bool) -> None:
         options = self.options
-        pool = outputs(network, self.feed.scan("unlabeled"), network.features)
-        if not self.graphs or self.feed.task.has_images:  # only a backbone moves the features
+        chunks = self.feed.scan("unlabeled")
+        if self.graphs and not self.feed.task.has_images:  # only a backbone moves the features
+            logits = outputs(network, chunks)
+        else:
+            pool = outputs(network, chunks, network.features)
             shots = outputs(network, self.feed.scan("labeled"), network.features)
             self.graphs = neighbor_graphs(shots, pool, neighbors=options.neighbors)
-        with evaluating(network):
-            logits = network.classify(network.hidden(pool))
+            chunks = iter(pool.split(SCAN_ROWS))
+            logits = outputs(network, chunks, lambda rows: network.classify(network.hidden(rows)))
         shot_labels = F.one_hot(self.feed.labels("labeled"), len(self.prior)).to(logits)
         if first:
             self._judge(shot_labels, (logits + self.shot_prior.log()).softmax(1))
 
         estimate = estimate_prior(logits, self.shot_prior)
         self.prior.copy_(self.shot_prior.log().lerp(estimate.log(), self.shift).softmax(0))
-        labels = (logits + self.prior.log()).softmax(1)
-        labels = walk(self.graphs, shot_labels, labels, strength=options.diffusion * self.trust)
-        power = 1 + (options.sharpening - 1) * self.trust
-        strength = options.balancing * (1 - self.shift)
-        self.labels.copy_(couple(-power * labels.log(), self.prior, strength=strength))
+        logits += self.prior.log()
+        cost = self._cost(shot_labels, logits.softmax(1))
+        self.labels.copy_(couple(cost, self.prior, strength=options.balancing * (1 - self.shift)))
+        rows = slice(None, None, len(logits) // THRESHOLD_ROWS + 1)
+        scores = training_scores(logits[rows], options.score)
+        self.threshold.copy_(weighted_threshold(scores, self.labels[rows], options.alpha))
+
+    def readings(self) -> dict[str, Tensor]:
+        # The loop averages readings later, by when a refresh may have overwritten the threshold.
+        return {"threshold": self.threshold.clone(), "trust": self.trust, "shift": self.shift}
+
+    def _cost(self, shot_labels: Tensor, predicted: Tensor) -> Tensor:
+        options = self.options
+        if options.recipe == "minibatch":
+            strength = options.diffusion * self.trust
+            walked = walk(self.graphs, shot_labels, predicted, strength=strength)
+            return -(1 + (options.sharpening - 1) * self.trust) * walked.log()
+        walked = walk(self.graphs, shot_labels, predicted, strength=options.diffusion)
+        return class_cost(
+            walked, predicted, lambda_a=options.lambda_a, lambda_cls=options.lambda_cls
+        )
 
     def _judge(self, shot_labels: Tensor, probabilities: Tensor) -> None:
         agreement = neighbor_agreement(self.graphs, shot_labels, probabilities)

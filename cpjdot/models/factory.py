@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from cpjdot.data.samples import Task
+from cpjdot.feeds.moments import moments
 from cpjdot.models.classifier import Architecture, Classifier
 from cpjdot.settings import Settings
 
@@ -25,10 +26,8 @@ def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Class
         default = Architecture(width, len(task.classes), settings.model.hidden, activation)
         return Classifier(replace(default, **architecture), backbone)
 
-    features = np.concatenate(
-        [np.asarray(part.features) for part in (task.source, task.labeled, task.unlabeled)]
-    )
-    default = Architecture(features.shape[1], len(task.classes), settings.model.hidden)
+    features = [np.asarray(part.features) for part in (task.source, task.labeled, task.unlabeled)]
+    default = Architecture(features[0].shape[1], len(task.classes), settings.model.hidden)
     classifier = Classifier(replace(default, **architecture))
     if settings.model.standardize != "none":
         centre, scale = standardization(features, settings.model.standardize)
@@ -37,14 +36,15 @@ def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Class
     return classifier
 
 
-def standardization(features: NDArray[np.float32], kind: str) -> tuple[NDArray, NDArray]:
-    """Centre and scale. `auto` scales each feature alone only if they seem to differ in unit.
+def standardization(features: NDArray | list[NDArray], kind: str) -> tuple[NDArray, NDArray]:
+    """Centre and scale of a table, or of several together.
 
-    Pixels and embeddings share one unit, and scaling them alone would inflate the idle ones.
+    `auto` scales each feature alone only if they seem to differ in unit. Pixels and embeddings
+    share one unit, and scaling them alone would inflate the idle ones.
     """
-    variance = features.var(0, dtype=np.float64)
+    mean, variance = moments(features if isinstance(features, list) else [features])
     varying = variance[variance > 0]
     mixed_units = len(varying) and varying.max() > MIXED_UNITS**2 * np.quantile(varying, 0.25)
     if kind == "global" or (kind == "auto" and not mixed_units):
         variance = np.full_like(variance, variance.mean())
-    return features.mean(0, dtype=np.float64), np.sqrt(np.where(variance > 0, variance, 1))
+    return mean, np.sqrt(np.where(variance > 0, variance, 1))

@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError
 from cpjdot.errors import InputError
 from cpjdot.settings.data import DataSettings
 from cpjdot.settings.evaluation import EvalSettings
-from cpjdot.settings.methods import CpjdotPlusSettings, MethodSettings
+from cpjdot.settings.methods import CpjdotPlusSettings, MethodSettings, with_recipe
 from cpjdot.settings.model import ModelSettings
 from cpjdot.settings.section import Section
 from cpjdot.settings.train import TrainSettings
@@ -38,6 +38,8 @@ class Settings(Section):
         values = self.model_dump(mode="json")
         if changes.get("method.name", self.method.name) != self.method.name:
             values["method"] = {}
+        if changes.get("method.name", self.method.name) == "cpjdot-plus":
+            values["method"] = with_recipe(values["method"], changes.get("method.recipe"))
         for key, value in changes.items():
             section, _, name = key.partition(".")
             if key in SECTIONS:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
+from cpjdot.settings.methods import MINIBATCH_DEFAULTS
 
 logger = logging.getLogger(__name__)
 
@@ -44,6 +45,7 @@ LATER: list[Later] = [
     Later("model.precision", "float32"),
     # train
     # method
+    *(Later(f"method.{k}", value, ("cpjdot-plus",)) for k, value in MINIBATCH_DEFAULTS.items()),
     # eval
     Later("eval.pictures", 0),
     Later("eval.confidence", None),
@@ -118,4 +120,4 @@ def adopt(settings: Settings, stored: Mapping[str, Any], given: Collection[str] 
     if not kept:
         return settings
     logger.info("Going on as the job began: %s.", ", ".join(f"{k}={v}" for k, v in kept.items()))
-    return settings.override(kept)
+    return settings.override(values | kept)  # or naming a recipe would move its defaults too

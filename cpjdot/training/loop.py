@@ -15,7 +15,7 @@ from cpjdot.data.samples import Part, Task
 from cpjdot.durations import announced
 from cpjdot.errors import DivergedError, InputError
 from cpjdot.feeds.feed import FeatureFeed, Feed
-from cpjdot.methods import METHODS
+from cpjdot.methods import method_class
 from cpjdot.methods.base import Method
 from cpjdot.models.classifier import Classifier, Model
 from cpjdot.models.inference import outputs
@@ -24,6 +24,7 @@ from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 from cpjdot.training.checkpoint import Record, TrainingState, resumed_settings
 from cpjdot.training.optimizer import Optimizer
+from cpjdot.training.threads import fitting_threads
 
 # Losses start near log(classes). One this large has exploded, even if it is still finite.
 DIVERGED_LOSS = 1e6
@@ -58,7 +59,7 @@ def train(
     task = task.without_heldout()
     settings = resumed_settings(settings, checkpoint)
     device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    with _seeded(derive_seed(settings.seed, "training"), device):
+    with _seeded(derive_seed(settings.seed, "training"), device), fitting_threads(settings, task):
         method, optimizer = prepare(settings, task, device)
         state = TrainingState(settings, method, optimizer, device)
         if checkpoint is not None and checkpoint.exists():
@@ -75,7 +76,7 @@ def train(
 def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Method, Optimizer]:
     """A fresh method on the device, and its optimiser."""
     feed = new_feed(task, settings, device)
-    method = METHODS[settings.method.name](settings.method, settings, task, feed).to(device)
+    method = method_class(settings.method)(settings.method, settings, task, feed).to(device)
     for draw in method.draws().values():
         if not len(task.part(draw.part)):
             remedy = "Raise data.shots" if draw.part == "labeled" else "Add some"
@@ -102,11 +103,16 @@ def new_feed(task: Task, settings: Settings, device: torch.device) -> Feed:
 
 def run_steps(method: Method, optimizer: Optimizer, steps: range) -> Iterator[dict[str, Tensor]]:
     """Perform each step, and yield its loss terms and readings without waiting for the device."""
-    with closing(method.feed.batches(method.draws(), steps)) as stream:
-        for step, batches in zip(steps, stream, strict=True):
-            optimizer.schedule(method.schedule_step(step))
+    merged = method.merged_steps
+    drawn = range(-(-steps.start // merged), -(-steps.stop // merged))
+    with closing(method.feed.batches(method.draws(), drawn)) as stream:
+        for step in steps:
+            if step % merged:
+                yield {}
+                continue
+            optimizer.schedule(method.schedule_step(step), merged)
             values = {}
-            for update in method.updates(batches, step):
+            for update in method.updates(next(stream), step):
                 first, *others = update.losses.values()
                 optimizer.descend(sum(others, first))
                 values.update({f"loss/{k}": term.detach() for k, term in update.losses.items()})
@@ -161,7 +167,7 @@ def _validate(method: Method) -> Record:
     task = method.task
     if not len(task.validation):
         return {}
-    logits = predict_logits(method.model(), method.feed, "validation")
+    logits = predict_logits(method.model(), method.feed.original, "validation")
     labels = torch.tensor(task.validation.labels)
     metrics = validation_metrics(
         logits,

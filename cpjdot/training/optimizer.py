@@ -44,8 +44,9 @@ class Optimizer:
         self.loss_scale = torch.full((), FIRST_LOSS_SCALE, device=device)
         self.steps_at_scale = torch.zeros((), dtype=torch.int64, device=device)
 
-    def schedule(self, step: int) -> None:
-        self.rate = self.settings.learning_rate * rate_factor(step, self.settings.rate_decay)
+    def schedule(self, step: int, merged_steps: int = 1) -> None:
+        rate = self.settings.learning_rate * rate_factor(step, self.settings.rate_decay)
+        self.rate = merged_steps * rate
 
     def descend(self, loss: Tensor) -> None:
         """One update. Parameters that the loss does not depend on stay as they are."""

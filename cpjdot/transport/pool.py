@@ -5,6 +5,7 @@ class. `couple` then spreads each row over the classes, at the cost that `class_
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -47,7 +48,19 @@ class Graph:
 
     def neighbors_mean(self, labeled: Tensor, pool: Tensor) -> Tensor:
         """For each of this graph's pool rows, the weighted mean of its neighbours' values."""
-        return (self.steps @ torch.cat([labeled, pool]))[len(labeled) :]
+        # `steps @ values`, which torch's sparse product takes 15 times as long for on a CPU.
+        ends, weights, values = (
+            self.steps.indices()[1],
+            self.steps.values(),
+            torch.cat([labeled, pool]),
+        )
+        means = F.embedding_bag(ends, values, self._firsts, mode="sum", per_sample_weights=weights)
+        return means[len(labeled) :]
+
+    @cached_property
+    def _firsts(self) -> Tensor:
+        starts = self.steps.indices()[0]
+        return torch.searchsorted(starts, torch.arange(len(self.steps), device=starts.device))
 
 
 def neighbor_graphs(labeled: Tensor, pool: Tensor, *, neighbors: int) -> list[Graph]:
@@ -104,11 +117,11 @@ def couple(cost: Tensor, prior: Tensor, *, strength: float | Tensor) -> Tensor:
 
 def balance(probabilities: Tensor, prior: Tensor, *, strength: float | Tensor) -> Tensor:
     """Sinkhorn's iteration for `couple`, on the kernel `probabilities`."""
-    weights, balanced = torch.ones_like(prior), probabilities
+    weights, balanced = torch.ones_like(prior), probabilities.clone()
     for _ in range(BALANCING_ITERATIONS):
         weights = (weights * prior / balanced.mean(0)) ** strength
-        balanced = probabilities * weights
-        balanced = balanced / balanced.sum(1, keepdim=True)
+        torch.mul(probabilities, weights, out=balanced)
+        balanced /= balanced.sum(1, keepdim=True)
     return balanced
 
 

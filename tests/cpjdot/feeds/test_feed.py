@@ -33,7 +33,14 @@ def test_the_strong_view_drops_features_to_their_mean_and_rescales_the_rest():
     feed = FeatureFeed(task, settings, torch.device("cpu"))
     features = torch.tensor(task.unlabeled.features)
     torch.manual_seed(0)
-    view = feed.fetch("unlabeled", torch.arange(3001), "strong") - feed.mean
-    dropped = view == 0
+    view = feed.fetch("unlabeled", torch.arange(3001), "strong") - features.mean(0)
+    dropped = view.abs() < 1e-6
     assert dropped.float().mean(0).tolist() == pytest.approx([0.2] * 7, abs=0.025)
     torch.testing.assert_close(view[~dropped], 1.25 * (features - features.mean(0))[~dropped])
+
+
+def test_a_read_only_table_is_shared_and_not_copied():
+    task = blob_task()
+    task.source.features.flags.writeable = False
+    feed = FeatureFeed(task, Settings(), torch.device("cpu"))
+    assert feed.features("source").data_ptr() == task.source.features.ctypes.data

@@ -1,12 +1,14 @@
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from torch.nn import functional as F
 
+from cpjdot.settings import Settings
 from cpjdot.training import train
-from tests.cpjdot.methods.stepping import batches_at, losses_at, prepared, small_settings
+from cpjdot.training.loop import prepare, run_steps
+from tests.cpjdot.methods.stepping import losses_at, prepared, small_settings
 from tests.synthetic import blob_task
 
 
@@ -17,21 +19,61 @@ def trained(task, name="cpjdot-plus", **options):
 
 def test_the_pool_joins_after_the_warm_up():
     method, _ = prepared("cpjdot-plus", warmup_fraction=0.25)
-    assert losses_at(method, 4).keys() == {"source", "shots"}
-    adaptation = {"alignment", "classification", "size", "teacher"}
-    assert losses_at(method, 5).keys() == {"source", "shots"} | adaptation
+    assert losses_at(method, 4).keys() == {"source", "shots", "ridge"}
+    assert losses_at(method, 5).keys() == {"source", "shots", "ridge", "size", "teacher"}
 
 
-def test_the_teacher_term_is_a_cross_entropy_under_the_prior_weighted_by_trust():
-    method, _ = prepared("cpjdot-plus", lambda_teacher=3, refreshes=1)
-    teacher, batches = method.teacher, batches_at(method, 10)
-    teacher.trust.fill_(0.5)
-    teacher.prior.copy_(torch.tensor([0.7, 0.1, 0.1, 0.1]))
-    teacher.labels.copy_(F.one_hot(torch.arange(120) % 4))
-    pool = batches["unlabeled"]
-    posterior = F.normalize(method.network(pool.inputs).exp() * teacher.prior, p=1)
-    expected = -3 * 0.5 * posterior[range(8), pool.rows % 4].log().mean()
-    assert losses_at(method, 10, batches)["teacher"].item() == pytest.approx(expected.item())
+@pytest.mark.parametrize(("steps", "reports", "merged"), [(20, 1, 1), (301, 3, 2), (301, 200, 1)])
+def test_merged_steps_see_as_many_rows_and_leave_each_report_an_update(steps, reports, merged):
+    settings = small_settings("cpjdot-plus", {"train.steps": steps, "train.reports": reports})
+    method, optimizer = prepare(settings, blob_task(), torch.device("cpu"))
+    logged = list(run_steps(method, optimizer, range(3, 9)))
+    assert [bool(values) for values in logged] == [step % merged == 0 for step in range(3, 9)]
+    assert (method.draws()["source"].size, optimizer.rate) == (8 * merged, 0.01 * merged)
+
+
+def test_a_reduced_run_with_merged_steps_resumes_between_two_updates(monkeypatch, tmp_path):
+    monkeypatch.setattr("cpjdot.methods.cpjdot_plus.LEAST_UPDATES", 5)
+    settings = small_settings("cpjdot-plus", {"train.reports": 2}, components=8)
+    task, stops = blob_task(), []
+
+    def keep(record):
+        stops.append(shutil.copy(tmp_path / "checkpoint", tmp_path / str(record["step"])))
+
+    whole = train(settings, task, checkpoint=tmp_path / "checkpoint", on_report=keep).model
+    # Other hardware may find the axes with other signs.
+    found = torch.svd_lowrank
+    monkeypatch.setattr(torch, "svd_lowrank", lambda *a: (*found(*a)[:2], -found(*a)[2]))
+    resumed = train(settings, task, checkpoint=stops[0]).model
+    assert whole.architecture.width == 12
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_the_model_gives_on_features_what_the_network_gives_on_their_components():
+    method, _ = prepared("cpjdot-plus", blob_task(width=40), components=9)
+    (features,), (components,) = (f.scan("validation") for f in (method.feed.original, method.feed))
+    assert components.shape == (120, 9)
+    expected = (method.average(components) + method.teacher.prior.log()).softmax(1)
+    torch.testing.assert_close(method.model()(features).softmax(1), expected)
+
+
+def test_components_keep_the_classes_of_wide_features():
+    run = trained(blob_task(width=300, spread=0.5), components=10)
+    assert run.history[-1]["validation/accuracy"] > 0.98
+
+
+def test_a_recipe_brings_its_defaults_and_keeps_what_the_user_set():
+    own = Settings().override({"method.lambda_c": 0.7})
+    old = own.override({"method.recipe": "minibatch", "method.alpha": 0.02}).method
+    assert (old.lambda_a, old.lambda_c, old.alpha, old.components) == (0.1, 0.7, 0.02, None)
+    assert own.override({"method.recipe": "minibatch"}).override({"method.recipe": "pool"}) == own
+
+
+def test_a_setting_that_the_recipe_ignores_is_named(caplog):
+    prepared("cpjdot-plus", recipe="minibatch", solver="pot")
+    assert not caplog.text
+    prepared("cpjdot-plus", solver="pot")
+    assert "method.solver" in caplog.text
 
 
 def test_without_trust_set_control_adds_only_its_conflict_term():
@@ -39,15 +81,7 @@ def test_without_trust_set_control_adds_only_its_conflict_term():
     method, _ = prepared("cpjdot-plus", task, lambda_conflict=1, refreshes=1)
     method.teacher.trust.zero_()
     acting = {name for name, loss in losses_at(method, 10).items() if loss > 0}
-    assert acting == {"source", "shots", "conflict"}
-
-
-@pytest.mark.parametrize("threshold", ["pool", "shots"])
-def test_no_gradient_passes_through_the_threshold(threshold):
-    method, _ = prepared("cpjdot-plus", threshold=threshold)
-    (update,) = method.updates(batches_at(method, 3), 3)
-    assert not update.readings["threshold"].requires_grad
-    assert update.losses["size"].requires_grad
+    assert acting == {"source", "shots", "ridge", "conflict"}
 
 
 def test_a_balanced_clustered_pool_is_trusted_and_keeps_the_uniform_prior():

@@ -9,7 +9,7 @@ from cpjdot.transport import fused
 from cpjdot.transport.log_domain import solve_in_log_domain
 from tests.benchmarks.measure import faster, not_measured, race
 from tests.benchmarks.solver import ACCURACY, relative_error, training_problems
-from tests.benchmarks.steps import feature_step_rows, resnet_step_rows
+from tests.benchmarks.steps import resnet_step_rows
 
 
 def gpu_rows(bench):
@@ -17,12 +17,11 @@ def gpu_rows(bench):
         yield not_measured("The Triton kernel, and steps on a GPU", "no CUDA device")
         return
     yield _kernel_row(bench, f"Sinkhorn by Triton, B = 65, {torch.cuda.get_device_name()}")
-    yield from feature_step_rows(bench, "cuda")
     yield from resnet_step_rows(bench, "cuda")
 
 
 def _kernel_row(bench, work):
-    problems, references = training_problems(bench, "cpjdot", 65)
+    problems, references = training_problems(bench, 65)
     problems = [(cost.cuda(), a.cuda(), b.cuda(), weights) for cost, a, b, weights in problems]
     if not fused.passes_self_check(problems[0][0].device, 65, 65):
         return not_measured(work, "the kernel failed its self-check")

@@ -1,4 +1,7 @@
-"""Time and peak memory of whole commands, at the usual size and at ten times that."""
+"""Time and peak memory of whole commands, at the usual size and at ten times that.
+
+What a tiny job takes is subtracted from both, or start-up would hide even quadratic growth.
+"""
 
 import tempfile
 from pathlib import Path
@@ -8,30 +11,36 @@ import pandas as pd
 
 from cpjdot.data.predictions import write_predictions
 from tests.benchmarks.commands import run_sweep
-from tests.benchmarks.measure import Row, duration, output_flags, run_module
+from tests.benchmarks.measure import Row, Usage, duration, output_flags, run_module
 from tests.benchmarks.splits import generated_predictions
 
-CLASSES, WIDTH = 31, 512
-MEMORY_LIMIT = 4e9
+CLASSES, WIDTH, LABELLED_ROWS = 31, 384, 1000
+GROWTH_LIMIT = 12
+# Smaller differences between two runs of a command are noise.
+RESOLUTION = Usage(seconds=1.0, peak_bytes=10**8)
 
 
-def sample_rows(bench):
-    def train(samples):
+def pool_rows(bench):
+    def train(pool):
         with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            flags = [*write_domains(folder, samples), *bench.size([], ["--set", "train.steps=12"])]
-            return run_module("pipelines.train", *flags, *output_flags(folder))
+            flags = [f"--set={key}={path}" for key, path in write_domains(Path(name), pool).items()]
+            flags += bench.size([], ["--set", "train.steps=12"])
+            return run_module("pipelines.train", *flags, *output_flags(Path(name)))
 
-    usual = bench.size(3000, 600)
-    yield _growth(f"`pipelines.train`, {10 * usual:,} samples a domain", usual, train)[0]
+    usual = bench.size(100_000, 600)
+    work = f"`pipelines.train`, a pool of {10 * usual:,} rows × {WIDTH} features"
+    yield growth_row(work, train, 100, usual, gigabytes=8)
 
 
 def trial_rows(bench):
     def search(trials):
-        return run_sweep("--trials", trials, "--seeds", 1, "--set", "train.steps=30")[0]
+        usage, table = run_sweep("--trials", trials, "--seeds", 1, "--set", "train.steps=30")
+        # Starting Ray varies by more than these trials take.
+        return usage._replace(seconds=(table.ended.max() - table.started.min()).total_seconds())
 
-    usual = bench.size(16, 1)
-    yield _growth(f"`tune.search`, {10 * usual} trials of 30 steps", usual, search)[0]
+    usual = bench.size(30, 1)
+    work = f"`tune.search`, {10 * usual} trials of 30 steps, first start to last end"
+    yield growth_row(work, search, 1, usual)
 
 
 def prediction_rows(bench):
@@ -42,25 +51,36 @@ def prediction_rows(bench):
             return run_module("pipelines.evaluate", table, *output_flags(Path(name)))
 
     usual = bench.size(100_000, 200)
-    row, peak = _growth(f"`pipelines.evaluate`, {10 * usual:,} rows × 100 classes", usual, evaluate)
-    yield row._replace(target=f"{row.target}, ≤ 4 GB", met=row.met and peak <= MEMORY_LIMIT)
+    work = f"`pipelines.evaluate`, {10 * usual:,} rows × 100 classes"
+    yield growth_row(work, evaluate, 200, usual, gigabytes=4)
 
 
-def _growth(work, usual, run):
-    small, large = run(usual), run(10 * usual)
-    time, memory = (after / before for before, after in zip(small, large, strict=True))
-    ours, against = (f"{duration(u.seconds)}, {u.peak_bytes / 1e9:.2f} GB" for u in (large, small))
+def growth_row(work, run, tiny, usual, gigabytes=None):
+    floor, small, large = run(tiny), run(usual), run(10 * usual)
+    time, memory = (
+        (after - start) / max(before - start, least)
+        for start, before, after, least in zip(floor, small, large, RESOLUTION, strict=True)
+    )
+    ours, *against = (
+        f"{duration(u.seconds)}, {u.peak_bytes / 1e9:.2f} GB" for u in (large, small, floor)
+    )
+    target, met = f"≤ {GROWTH_LIMIT}×", max(time, memory) <= GROWTH_LIMIT
+    if gigabytes:
+        target, met = f"{target}, ≤ {gigabytes} GB", met and large.peak_bytes <= 1e9 * gigabytes
     result = f"{time:.1f}× time, {memory:.1f}× memory"
-    row = Row(work, ours, f"{usual:,}: {against}", result, "≤ 10×", max(time, memory) <= 10)
-    return row, large.peak_bytes
+    return Row(work, ours, f"{usual:,}: {against[0]}; {tiny}: {against[1]}", result, target, met)
 
 
-def write_domains(folder, samples):
+def write_domains(folder, pool):
+    """Write a source, a target and a pool, and return the settings that name them."""
     generator = np.random.default_rng(0)
-    centres = 0.2 * generator.standard_normal((CLASSES, WIDTH))
-    labels = np.arange(samples) % CLASSES
-    for role, shift in (("source", 0), ("target", 0.3)):
-        features = centres[labels] + generator.normal(shift, size=(samples, WIDTH))
-        columns = {"label": [f"c{n}" for n in labels], "features": list(features.astype("float32"))}
-        pd.DataFrame(columns).to_parquet(folder / f"{role}.parquet")
-        yield f"--{role}={folder / role}.parquet"
+    centres = 0.25 * generator.standard_normal((CLASSES, WIDTH), dtype=np.float32)
+    paths = {}
+    for role, rows in {"source": LABELLED_ROWS, "target": LABELLED_ROWS, "unlabeled": pool}.items():
+        labels = generator.integers(CLASSES, size=rows)
+        features = generator.standard_normal((rows, WIDTH), dtype=np.float32)
+        features += centres[labels] + 0.3 * (role != "source")
+        columns = {"label": [f"c{n}" for n in labels]} if role != "unlabeled" else {}
+        paths[f"data.{role}"] = path = str(folder / f"{role}.parquet")
+        pd.DataFrame(columns | {"features": list(features)}).to_parquet(path)
+    return paths

@@ -15,7 +15,7 @@ import torch
 from cpjdot.training.loop import prepare, run_steps
 from cpjdot.transport import sinkhorn
 from cpjdot.transport.problem import Weights
-from tests.benchmarks.measure import METHODS, faster, race, task_of
+from tests.benchmarks.measure import faster, race, task_of
 
 ACCURACY = 1e-4
 POT_METHODS = {
@@ -68,28 +68,28 @@ def our_plan(problem):
 
 
 def sinkhorn_rows(bench):
-    for (size, target), method in product([(65, 7), (bench.size(512, 70), 2)], METHODS):
-        problems, references = training_problems(bench, method, size)
+    for size, target in (65, 7), (bench.size(512, 70), 2):
+        problems, references = training_problems(bench, size)
         error = max(map(relative_error, map(our_plan, problems), references))
         if not error <= ACCURACY:
             raise AssertionError(f"Our plan is {error:.1e} from the reference.")
-        pot = fastest_pot(bench, method, size)
+        pot = fastest_pot(bench, size)
         contenders = {
             "ours": partial(solving, our_plan, problems),
             "pot": _contender(pot, problems),
         }
         times = race(contenders, bench.size(7, 1))
         ours, theirs = (seconds / len(problems) for seconds in times.values())
-        work = f"Sinkhorn, B = {size}, `{method}` costs on {bench.data_name} (error {error:.0e})"
+        work = f"Sinkhorn, B = {size}, `cpjdot` costs on {bench.data_name} (error {error:.0e})"
         yield faster(work, ours, pot, theirs, target)
 
 
 @cache
-def training_problems(bench, method, size):
+def training_problems(bench, size):
     """Problems from evenly spread steps of a real run, and their plans to 1e-10."""
     large = size > 65
     settings = bench.settings(
-        method, {"train.batch_size": size} | ({"train.steps": 120} if large else {})
+        "cpjdot", {"train.batch_size": size} | ({"train.steps": 120} if large else {})
     )
     seen, solve = [], sinkhorn.solve_by_scaling
 
@@ -108,9 +108,9 @@ def training_problems(bench, method, size):
 
 
 @cache
-def fastest_pot(bench, method, size):
+def fastest_pot(bench, size):
     """Of POT's solvers, backends and precisions, each at the loosest tolerance that is accurate."""
-    problems, references = training_problems(bench, method, size)
+    problems, references = training_problems(bench, size)
 
     def accurate(pot):
         plans = map(pot.plan, map(pot.converted, problems))

@@ -1,6 +1,7 @@
 """Repeated calibration/test splits against TorchCP in a loop."""
 
 import sys
+from functools import partial
 from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
 
@@ -39,28 +40,48 @@ def split_rows(bench):
         found["ours"] = metrics["set_size"].mean(), metrics["coverage"].mean()
         yield
 
-    def torchcp():
-        found["torchcp"] = np.mean(list(_torchcp_splits(predictions, repeats)), axis=0)
+    def torchcp(name):
+        logits, labels = torch.from_numpy(predictions.outputs), torch.from_numpy(predictions.labels)
+        sets_of, splits = peers[name](logits, labels), []
+        for _ in range(repeats):
+            calibration, test = torch.randperm(len(labels)).chunk(2)
+            sets = sets_of(calibration, test)
+            splits.append([int(sets.sum()), int(sets.gather(1, labels[test, None]).sum())])
+        found[name] = np.mean(splits, axis=0) / len(test)
         yield
 
-    times = race({"ours": ours, "torchcp": torchcp}, bench.size(3, 1))
-    np.testing.assert_allclose(found["ours"], found["torchcp"], rtol=0.05)
-    size, coverage = (f"{a:.3f} and {b:.3f}" for a, b in zip(*found.values(), strict=True))
-    work += f" (set size {size}, coverage {coverage})"
-    yield faster(work, times["ours"], "TorchCP", times["torchcp"], 20)
+    peers = {"TorchCP, scoring at every split": _rescored, "TorchCP, scoring once": _scored_once}
+    contenders = {name: partial(torchcp, name) for name in peers}
+    times = race({"ours": ours} | contenders, bench.size(3, 1))
+    sizes, coverages = np.transpose(list(found.values()))
+    np.testing.assert_allclose(coverages, 1 - ALPHA, rtol=0, atol=0.005)
+    np.testing.assert_allclose(sizes, sizes[0], rtol=0.03)
+    for name, target in zip(peers, (20, None), strict=True):
+        yield faster(work, times["ours"], name, times[name], target)
 
 
-def _torchcp_splits(predictions, repeats):
+def _rescored(logits, labels):
+    """TorchCP's predictor, as its documentation uses it."""
     from torchcp.classification.predictor.split import SplitPredictor
     from torchcp.classification.score.aps import APS
 
     predictor = SplitPredictor(APS())
-    logits, labels = torch.from_numpy(predictions.outputs), torch.from_numpy(predictions.labels)
-    for _ in range(repeats):
-        calibration, test = torch.randperm(len(labels)).chunk(2)
+
+    def sets_of(calibration, test):
         predictor.calculate_threshold(logits[calibration], labels[calibration], ALPHA)
-        sets = predictor.predict_with_logits(logits[test])
-        yield int(sets.sum()) / len(test), int(sets.gather(1, labels[test, None]).sum()) / len(test)
+        return predictor.predict_with_logits(logits[test])
+
+    return sets_of
+
+
+def _scored_once(logits, labels):
+    """TorchCP's score and quantile in a loop that, like ours, scores every row once."""
+    from torchcp.classification.score.aps import APS
+    from torchcp.utils.common import calculate_conformal_value
+
+    scores = APS()(logits)
+    own = scores.gather(1, labels[:, None])[:, 0]
+    return lambda rows, test: scores[test] <= calculate_conformal_value(own[rows], ALPHA)
 
 
 def _expose_torchcp():

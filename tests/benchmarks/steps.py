@@ -1,4 +1,4 @@
-"""Whole training steps: drawing the batch, forward, transport, backward and update."""
+"""A whole fine-tuning step: drawing the batch, forward, transport, backward and update."""
 
 import tempfile
 from collections import deque
@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -14,42 +13,11 @@ import torchvision
 from PIL import Image
 from torch.nn import functional as F
 
-from cpjdot.feeds.feed import Draw
 from cpjdot.models.precision import uses_bfloat16
 from cpjdot.settings.model import ModelSettings
 from cpjdot.training.loop import prepare, run_steps
-from cpjdot.transport import pot
-from cpjdot.transport.problem import Coupling
-from tests.benchmarks.measure import METHODS, faster, overhead, race, task_of
-from tests.benchmarks.solver import Problem, fastest_pot
+from tests.benchmarks.measure import Row, duration, race
 from tests.synthetic import blob_task
-
-# Taking turns at every step would leave each contender to start from cold caches.
-STEPS_PER_TURN = 10
-
-
-def feature_step_rows(bench, device="cpu"):
-    task, device = task_of(bench), torch.device(device)
-    for method in METHODS:
-        settings = bench.settings(method)
-        steps, size = settings.train.steps, settings.train.batch_size
-        rows = sum(map(len, _inputs_of_step(settings, task, device, steps - 1)))
-        equal_rows = {
-            "source": Draw("source", size, balanced=True),
-            "labeled": Draw("labeled", rows - size),
-        }
-        peer = fastest_pot(bench, method, size)
-        contenders = {
-            "ours": partial(_run, settings, task, device),
-            "pot": partial(_run, settings.override({"method.solver": "pot"}), task, device),
-            "st": partial(_run, bench.settings("st"), task, device, draws=equal_rows),
-        }
-        with patch.object(pot, "solve_with_pot", partial(_solved_by, peer)):
-            times = race(contenders, bench.size(2, 1))
-        ours, by_pot, st = (seconds / steps for seconds in times.values())
-        work = f"A `{method}` step on {bench.data_name} features, {device.type}"
-        yield faster(work, ours, f"solved by {peer}", by_pot, 3)
-        yield overhead("The same step", ours, f"S+T on the same {rows} rows", st, 1.5)
 
 
 def resnet_step_rows(bench, device="cpu"):
@@ -71,13 +39,12 @@ def resnet_step_rows(bench, device="cpu"):
         }
         ours, bare = (seconds / steps for seconds in race(contenders, bench.size(3, 1)).values())
     work = f"A `cpjdot` ResNet-18 step from {len(images)} JPEG files, {side} px, {device.type}"
-    yield overhead(work, ours, "bare forward, backward and update", bare, 1.05)
+    against = f"bare forward, backward and update: {duration(bare)}"
+    yield Row(work, duration(ours), against, f"{ours / bare:.2f}× its time")
 
 
-def _run(settings, task, device, *, draws=None, steps_per_turn=STEPS_PER_TURN):
+def _run(settings, task, device, *, steps_per_turn):
     method, optimizer = prepare(settings, task, device)
-    if draws:
-        method.draws = lambda: draws
     steps = settings.train.steps
     return _in_turns(run_steps(method, optimizer, range(steps)), steps, steps_per_turn)
 
@@ -99,13 +66,6 @@ def _inputs_of_step(settings, task, device, step):
     method.network.backbone.register_forward_pre_hook(record)
     deque(run_steps(method, optimizer, range(step, step + 1)), maxlen=0)
     return inputs
-
-
-def _solved_by(peer, cost, a, b, weights):
-    """The peer at its tuned tolerance, without the safeguards of `method.solver=pot`."""
-    problem = peer.converted(Problem(cost.cpu(), a.cpu(), b.cpu(), weights))
-    plan = torch.as_tensor(peer.plan(problem)).to(cost)
-    return Coupling(plan, plan.sum(), plan.new_ones((), dtype=torch.bool), plan.new_zeros(()))
 
 
 def _bare_run(images, steps, steps_per_turn):

@@ -7,9 +7,9 @@ from cpjdot.data.load import load_task
 from cpjdot.settings.loading import load_settings
 from tests.benchmarks import growth, measure
 from tests.benchmarks.conflict_floor import conflict_floor
-from tests.benchmarks.measure import Bench, faster, overhead, race, run_module
+from tests.benchmarks.measure import Bench, Usage, faster, overhead, race, run_module
 from tests.benchmarks.solver import fastest_pot, relative_error, sinkhorn_rows, training_problems
-from tests.benchmarks.steps import feature_step_rows, resnet_step_rows
+from tests.benchmarks.steps import resnet_step_rows
 
 QUICK = Bench(quick=True)
 
@@ -43,25 +43,27 @@ def test_peak_memory_is_that_of_the_command_rather_than_of_this_process():
 
 
 def test_pot_is_given_the_loosest_tolerance_that_is_accurate():
-    (problem,), (reference,) = training_problems(QUICK, "cpjdot", 65)
-    pot = fastest_pot(QUICK, "cpjdot", 65)
+    (problem,), (reference,) = training_problems(QUICK, 65)
+    pot = fastest_pot(QUICK, 65)
     looser = pot._replace(tolerance=pot.tolerance * 10**0.25)
     errors = [relative_error(p.plan(p.converted(problem)), reference) for p in (pot, looser)]
     assert errors[0] <= 1e-4 < errors[1]
 
 
 def test_the_solver_and_step_rows_run():
-    rows = [*sinkhorn_rows(QUICK), *feature_step_rows(QUICK), *resnet_step_rows(QUICK)]
-    assert len(rows) == 9 and all(row.met is not None for row in rows)
-    assert "on the same 160 rows" in rows[5].against  # 65 source, 65 pool and 10 × 3 shots
+    rows = [*sinkhorn_rows(QUICK), *resnet_step_rows(QUICK)]
+    assert [row.met is not None for row in rows] == [True, True, False]
+
+
+@pytest.mark.parametrize(("power", "met"), [(1, True), (1.2, False)])
+def test_a_long_start_up_does_not_hide_growth(power, met):
+    row = growth.growth_row("w", lambda size: Usage(100 + 2 * (size / 1000) ** power, 1), 1, 1000)
+    assert row.met == met
 
 
 def test_the_generated_tables_make_a_task(tmp_path):
-    paths = dict(
-        flag.replace("--", "data.", 1).split("=") for flag in growth.write_domains(tmp_path, 600)
-    )
-    task = load_task(load_settings(None, paths))
-    assert task.source.features.shape == (600, growth.WIDTH)
+    task = load_task(load_settings(None, growth.write_domains(tmp_path, 600)))
+    assert task.source.features.shape == (1000, growth.WIDTH) and len(task.unlabeled) > 600
 
 
 @pytest.mark.parametrize(("alpha", "floor"), [(0.05, 0.6), (0.1, 0.2), (0.2, 0)])

@@ -32,7 +32,8 @@ for seed in range(seeds):
     model = train(settings, task, device="cpu").model
     seconds = time.perf_counter() - started
     logits = model(torch.tensor(task.heldout.features)).detach().numpy()
-    metrics = evaluate(Predictions(task.classes, logits, task.heldout.labels), settings.eval).metrics()
+    predictions = Predictions(task.classes, logits, task.heldout.labels)
+    metrics = evaluate(predictions, settings.eval).metrics()
     runs.append([seconds, float(metrics["set_size"].mean())])
 print(json.dumps(runs))
 """

@@ -4,6 +4,9 @@ objectives: [set_size]
 parameters:
   method.lambda_a: {low: 0.001, high: 1, log: true}
   model.standardize: {choices: [feature, global]}
+recipes:  # optional: what is searched instead under a method.recipe
+  pool:
+    method.lambda_a: {low: 0.3, high: 3}
 """
 
 import math
@@ -127,12 +130,16 @@ def load_space(name_or_file: str | Path, settings: Settings) -> Space:
     path = find_config(name_or_file, "spaces")
     content = read_yaml(path)
     try:
-        if unknown := [key for key in content if key not in ("objectives", "parameters")]:
+        if unknown := [
+            key for key in content if key not in ("objectives", "parameters", "recipes")
+        ]:
             raise InputError(
                 f"it has the key {unknown[0]}. The keys of a space are objectives and parameters; "
                 "put settings under parameters."
             )
-        entries = content.get("parameters")
+        if not isinstance(recipes := content.get("recipes", {}), Mapping):
+            raise InputError("under recipes, give each method.recipe its own parameters.")
+        entries = recipes.get(settings.flat().get("method.recipe"), content.get("parameters"))
         if not isinstance(entries, Mapping) or not flatten(entries):
             raise InputError(f"it has no parameters. Under parameters, give each setting {FORMS}.")
         parameters = {key: _domain(key, form, settings) for key, form in flatten(entries).items()}

@@ -5,3 +5,9 @@ parameters:
   method.lambda_cls: {low: 0.1, high: 10.0, log: true}
   method.lambda_c: {low: 0.005, high: 1.0, log: true}
   method.alpha: {low: 0.02, high: 0.4, log: true}
+recipes:
+  pool:
+    method.lambda_a: {low: 0.4, high: 3.0, log: true}
+    method.lambda_cls: {low: 0.05, high: 1.5, log: true}
+    method.lambda_c: {low: 0.03, high: 1.5, log: true}
+    method.alpha: {low: 0.005, high: 0.2, log: true}

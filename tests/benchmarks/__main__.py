@@ -11,7 +11,8 @@ from pathlib import Path
 # Each name's module and function. They are imported late, once the thread count is set.
 BENCHMARKS = {
     "sinkhorn": ("solver", "sinkhorn_rows"),
-    "step": ("steps", "feature_step_rows"),
+    "training": ("training", "training_rows"),
+    "busy": ("training", "busy_core_rows"),
     "resnet": ("steps", "resnet_step_rows"),
     "embedding": ("images", "embedding_rows"),
     "loading": ("images", "loading_rows"),
@@ -20,7 +21,7 @@ BENCHMARKS = {
     "splits": ("splits", "split_rows"),
     "sweep": ("commands", "sweep_rows"),
     "startup": ("commands", "startup_rows"),
-    "samples": ("growth", "sample_rows"),
+    "pool": ("growth", "pool_rows"),
     "trials": ("growth", "trial_rows"),
     "predictions": ("growth", "prediction_rows"),
     "gpu": ("gpu", "gpu_rows"),

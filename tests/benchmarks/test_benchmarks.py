@@ -63,7 +63,7 @@ def test_a_long_start_up_does_not_hide_growth(power, met):
 
 def test_the_generated_tables_make_a_task(tmp_path):
     task = load_task(load_settings(None, growth.write_domains(tmp_path, 600)))
-    assert task.source.features.shape == (1000, growth.WIDTH) and len(task.unlabeled) > 600
+    assert task.source.features.shape == (1000, growth.WIDTH) and len(task.unlabeled) == 600
 
 
 @pytest.mark.parametrize(("alpha", "floor"), [(0.05, 0.6), (0.1, 0.2), (0.2, 0)])

@@ -10,6 +10,7 @@ from cpjdot.training import train
 from cpjdot.training.loop import prepare, run_steps
 from tests.cpjdot.methods.stepping import losses_at, prepared, small_settings
 from tests.synthetic import blob_task
+from tune.space import load_space
 
 
 def trained(task, name="cpjdot-plus", **options):
@@ -122,3 +123,11 @@ def test_labels_of_validation_and_held_out_rows_never_reach_the_weights():
     settings = small_settings("cpjdot-plus", {"train.reports": 4})
     first, second = (train(settings, t, device="cpu") for t in (task, replace(task, **scrambled)))
     torch.testing.assert_close(first.model.state_dict(), second.model.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("recipe", "least"), [("pool", 0.4), ("minibatch", 0.005)])
+def test_each_recipe_searches_around_its_own_defaults(recipe, least):
+    settings = small_settings("cpjdot-plus", recipe=recipe)
+    space = load_space("crm", settings)
+    assert space.parameters["method.lambda_a"].low == least
+    assert all(v in space.parameters[key] for key, v in space.starting_point(settings).items())

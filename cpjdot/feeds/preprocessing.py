@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 from PIL import Image
+from pydantic import ValidationError
 
 from cpjdot.data.levels import Levels
 from cpjdot.errors import InputError
@@ -38,7 +39,14 @@ def completed(settings: ModelSettings, levels: Levels | None = None) -> ModelSet
     if wanted := [key for key in INPUT_FIELDS if values[key] == AUTO]:
         own = IMAGENET | _own(settings)
         values |= {key: own[key] for key in wanted}
-    return ModelSettings.model_validate(values)
+    try:
+        return ModelSettings.model_validate(values)
+    except ValidationError as error:
+        key = str(error.errors()[0]["loc"][0])
+        raise InputError(
+            f"The backbone {settings.backbone} asks for model.{key}={values[key]}, which cannot "
+            "apply to RGB images here. Set it yourself, or choose another model.backbone."
+        ) from None
 
 
 def torchvision_weights(backbone: str) -> Any:

@@ -2,13 +2,16 @@ import json
 import shutil
 import subprocess
 import sys
+import threading
+from functools import partial
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
 import timm
 import torch
 import transformers
-from huggingface_hub import constants
+from huggingface_hub import constants, hf_hub_download
 from PIL import Image
 
 from cpjdot.config import load_settings
@@ -178,6 +181,35 @@ def test_missing_weights_are_not_made_up(vit, offline):
 def test_a_model_that_cannot_be_had_is_explained(offline, backbone, message):
     with pytest.raises(InputError, match=message):
         check_backbone(ModelSettings(backbone=backbone))
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("RepoNotFound", "no such model"),
+        ("GatedRepo", "accept its terms"),
+        ("RevisionNotFound", "no revision v2"),
+    ],
+)
+def test_a_hubs_refusal_is_explained(offline, monkeypatch, code, message):
+    class Refusing(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            self.send_response(404)
+            self.send_header("X-Error-Code", code)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), Refusing) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        on_loopback = partial(
+            hf_hub_download, endpoint=f"http://127.0.0.1:{server.server_port}", token=False
+        )
+        monkeypatch.setattr("huggingface_hub.hf_hub_download", on_loopback)
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+        try:
+            with pytest.raises(InputError, match=message):
+                snapshot(DINO, "v2")
+        finally:
+            server.shutdown()
 
 
 def test_the_hubs_libraries_load_only_when_used():

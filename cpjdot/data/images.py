@@ -87,7 +87,7 @@ def content_digest(source: Encoded) -> bytes:
     """The SHA-256 of the file's bytes."""
     try:
         with _open(source) as file:
-            return hashlib.file_digest(file, "sha256").digest()  # type: ignore[arg-type]
+            return hashlib.file_digest(file, "sha256").digest()  # type: ignore[call-overload]
     except OSError as error:
         raise UnreadableImageError(source, error.strerror or str(error)) from None
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from cpjdot.data.copies import DIGEST_BYTES, digest, row_digests
 from cpjdot.data.domain import Domain, Domains
-from cpjdot.data.images import UnreadableImageError, as_rgb, decode
+from cpjdot.data.images import Encoded, UnreadableImageError, as_rgb, decode
 from cpjdot.data.levels import EXTENT, LevelRule, extent
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing
@@ -113,7 +113,9 @@ def contrast_notices(domain: Domain, rule: LevelRule) -> list[str]:
     ]
 
 
-def map_files(read: Callable[[str], Result], paths: Sequence[str], verb: str) -> Iterator[Result]:
+def map_files(
+    read: Callable[[Encoded], Result], paths: Sequence[Encoded], verb: str
+) -> Iterator[Result]:
     """`read` for each path in order, on several threads, with only a few files open at a time."""
     progress = tqdm(total=len(paths), desc=f"{verb} images", disable=None, leave=False, delay=1)
     with progress, ThreadPoolExecutor(THREADS) as threads:
@@ -123,7 +125,7 @@ def map_files(read: Callable[[str], Result], paths: Sequence[str], verb: str) ->
                 yield result
 
 
-def _examine(path: str) -> tuple[bytes, tuple[float, float, float]] | str:
+def _examine(path: Encoded) -> tuple[bytes, tuple[float, float, float]] | str:
     """A digest of what an image shows, whatever its metadata, and its extent; or its fault."""
     try:
         image = decode(path, at_least=DECODED_SIDE)

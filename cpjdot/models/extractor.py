@@ -85,7 +85,7 @@ def _folded(backbone: nn.Module, side: int) -> nn.Module:
     if not any(type(layer) is nn.BatchNorm2d for layer in names):
         return folded
     latest: list[tuple[nn.Conv2d, Tensor]] = []
-    pairs = {}
+    pairs: dict[nn.BatchNorm2d, nn.Conv2d] = {}
 
     def note(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         if type(layer) is nn.Conv2d:

@@ -46,7 +46,7 @@ def _from_timm(config: dict[str, Any], folder: str | None, side: int) -> nn.Modu
     name, recipe = config["architecture"], config.get("pretrained_cfg", config)
     if name not in timm.list_models():  # create_model would also follow an address
         raise ValueError(f"it has no architecture {name}")
-    options = _inert(config.get("model_args", {})) | {"num_classes": 0}
+    options: dict[str, Any] = _inert(config.get("model_args", {})) | {"num_classes": 0}
     if recipe.get("fixed_input_size"):
         options["img_size"] = side
     if config.get("global_pool"):

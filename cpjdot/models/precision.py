@@ -38,7 +38,8 @@ def true_float32() -> Iterator[None]:
     cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
     with _lock:
         if not _exact_passes:
-            _tf32_before = (cudnn.conv.fp32_precision == "tf32", matmul.fp32_precision == "tf32")
+            conv = cudnn.conv  # type: ignore[attr-defined]
+            _tf32_before = (conv.fp32_precision == "tf32", matmul.fp32_precision == "tf32")
             cudnn.allow_tf32 = matmul.allow_tf32 = False
         _exact_passes += 1
     try:

@@ -19,7 +19,6 @@ from cpjdot.data.integrity import THREADS
 from cpjdot.models.backbones import HubConfig, stored_backbone
 from cpjdot.models.embedding import Embedder, Features
 from cpjdot.models.extractor import Extractor
-from cpjdot.names import counted
 from cpjdot.settings.model import ModelSettings
 from pipelines.cluster.connection import Cluster, Workers
 from pipelines.cluster.process import prepare_worker
@@ -56,6 +55,7 @@ class RayExtractor:
         self._cluster, self._embedder = cluster, embedder
         self._workers = cluster.workers_for(images=True)
         self.parallel = self._workers.concurrent
+        logger.info("Embedding on Ray's workers, %s.", self._workers)
         self._actors: list[Any] = []
         self._free: list[Any] = []  # an actor once for each batch that it has room for
         # Each call under way, with its actor and the number of its batch, or None while starting.
@@ -84,8 +84,6 @@ class RayExtractor:
 
     def _start(self) -> None:
         embedder, workers = self._embedder, self._workers
-        on = "GPUs" if workers.gpus else "CPUs"
-        logger.info("Embedding on %s of Ray, with %s.", counted(self.parallel, "worker"), on)
         kind = ray.remote(_Worker).options(
             num_cpus=workers.cpus,
             num_gpus=workers.gpus,

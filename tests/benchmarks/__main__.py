@@ -15,6 +15,7 @@ BENCHMARKS = {
     "busy": ("training", "busy_core_rows"),
     "resnet": ("steps", "resnet_step_rows"),
     "embedding": ("images", "embedding_rows"),
+    "rounding": ("rounding", "rounding_rows"),
     "loading": ("images", "loading_rows"),
     "fine-tuning": ("images", "fine_tuning_rows"),
     "auto": ("auto", "auto_rows"),

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from cpjdot.data.samples import Task
+from cpjdot.durations import LONG_SECONDS, duration
 from cpjdot.files.storage import write_text
 from cpjdot.settings import Settings
 from tune.jobs import Failure, Job, Jobs, Record, Work
@@ -37,6 +38,7 @@ class TrialJobs:
     deadline: float = math.inf
     _started: list[int] = field(default_factory=list)
     _finished: int = 0
+    _estimated: bool = False
 
     def __post_init__(self) -> None:
         trials = self.study.trials()
@@ -78,7 +80,19 @@ class TrialJobs:
 
     def _report(self, number: int, index: int, record: Record) -> bool:
         self.study.report(number, index, record, last=False)
+        if not self._estimated:
+            self._estimate(record)
         return not self._follow(number).finished
+
+    def _estimate(self, record: Record) -> None:
+        """From the first report, by when every worker has been given a trial."""
+        self._estimated = True
+        each = record.get("train_seconds", 0) / record["step"] * self.settings.train.steps
+        rounds = math.ceil(self.missing / max(len(self._started) - self._finished, 1))
+        if each * rounds > LONG_SECONDS:
+            logger.info(
+                "Unless pruned, the trials will train for about %s.", duration(each * rounds)
+            )
 
     def _complete(self, number: int, reports: list[Record]) -> None:
         self.study.report(number, len(reports), reports[-1], last=True)

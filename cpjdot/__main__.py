@@ -51,7 +51,7 @@ def import_path(entries: Sequence[str]) -> list[str]:
     def shadows(folder: Path) -> bool:
         return folder != ROOT and any((folder / name).exists() for name in COMMON_NAMES)
 
-    folders = dict.fromkeys(Path(entry).resolve() for entry in (*entries, ROOT, "."))
+    folders = dict.fromkeys(Path(entry).resolve() for entry in (*entries, str(ROOT), "."))
     return [str(folder) for folder in sorted(folders, key=shadows)]
 
 

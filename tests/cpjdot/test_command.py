@@ -36,3 +36,15 @@ def test_only_folders_with_namesakes_lose_their_place(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     expected = [tmp_path / "lib", ROOT, tmp_path, tmp_path / "src"]
     assert import_path(["src", "lib"]) == [str(path) for path in expected]
+
+
+def test_a_users_own_modules_import_from_namesake_packages(tmp_path):
+    for name in ("configs", "pipelines"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "__init__.py").touch()
+        (tmp_path / name / "nets.py").touch()
+    code = (
+        "import sys; from cpjdot.__main__ import import_path; sys.path[:] = import_path(sys.path);"
+        "import configs.nets, pipelines.nets, pipelines.command"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)

@@ -12,7 +12,7 @@ import pandas as pd
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json
 from cpjdot.names import name_key
-from cpjdot.predictor.folder import CARD_FILE
+from cpjdot.predictor.folder import CARD_FILE, ModelCard
 from cpjdot.predictor.inputs import TEXT_COLUMNS, as_samples
 from cpjdot.predictor.predictor import Predictor
 
@@ -27,7 +27,7 @@ class PyfuncPredictor:
 
     def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
         if isinstance(data, io.StringIO):
-            data = _read_csv(data)
+            data = _read_csv(data, self.predictor.card)
         samples = as_samples(data, self.predictor.card, read_paths=self.read_paths)
         alpha, confidence = ((params or {}).get(name) for name in ("alpha", "confidence"))
         return self.predictor.predict(samples, alpha, confidence=confidence).to_frame()
@@ -49,14 +49,15 @@ def _load_pyfunc(folder: str, model_config: Mapping[str, Any] | None = None) -> 
     return PyfuncPredictor(Predictor.load(folder, trust=backbone), read_paths=read_paths)
 
 
-def _read_csv(request: io.StringIO) -> pd.DataFrame:
-    """Ids, labels and images stay as they are written. Other columns are parsed as MLflow does."""
+def _read_csv(request: io.StringIO, card: ModelCard) -> pd.DataFrame:
+    """Ids, images and categories stay as written. Other columns are parsed as MLflow does."""
     try:
         written = pd.read_csv(request, dtype=str, keep_default_na=False)
         request.seek(0)
         frame = pd.read_csv(request)
     except ValueError:
         raise InputError("The request is not CSV. Send a header, and rows of its length.") from None
-    texts = [column for column in frame if name_key(column) in TEXT_COLUMNS]
+    keys = {*TEXT_COLUMNS, *map(name_key, card.coding.category_names if card.coding else ())}
+    texts = [column for column in frame if name_key(column) in keys]
     frame[texts] = written[texts]
     return frame

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # What predicting imports. cpjdot itself travels inside the model, as no index need have it.
 REQUIREMENTS = (
     *("charset-normalizer", "numpy", "pandas", "pillow", "pyarrow", "pydantic", "safetensors"),
-    *("scipy", "torch", "torchvision", "tqdm"),
+    *("openpyxl", "scipy", "torch", "torchvision", "tqdm"),
 )
 
 

@@ -13,6 +13,7 @@ from scipy import sparse
 from cpjdot.errors import InputError
 from cpjdot.predictor_pyfunc import PyfuncPredictor
 from tests.deployed import deploy, table_settings
+from tests.generated import task_of, write_features
 from tests.photos import photo_settings, photo_task
 from tests.synthetic import blob_task
 
@@ -133,3 +134,16 @@ def test_with_paths_off_a_file_and_a_missing_one_get_the_same_refusal(photos):
             refusals.add(str(refusal.value))
     assert len(refusals) == 1
     assert len(served.predict([path.read_bytes()])) == 1
+
+
+def test_a_served_table_keeps_categories_that_look_like_numbers(tmp_path):
+    labels = ["a", "b"] * 40
+    codes = ["007", "7a"] * 36 + ["7a", "007"] * 4
+    tables = (write_features(tmp_path / f"{name}.csv", labels, code=codes) for name in "st")
+    task = task_of(*tables, categorical=["code"])
+    served = PyfuncPredictor(deploy(table_settings(), task))
+    expected = served.predict({"x": 0.5, "y": 0.5, "code": "007", "id": "01"})
+    pd.testing.assert_frame_equal(
+        served.predict(io.StringIO("id,x,y,Code\n01,.5,.5,007\n")), expected
+    )
+    assert expected["p_a"][0] > served.predict({"x": 0.5, "y": 0.5, "code": 7.5})["p_a"][0]

@@ -21,10 +21,10 @@ DECIMALS, LEAST_PROBABILITY = 3, 1e-30
 
 @dataclass(frozen=True)
 class Finding:
-    """A test's p-value, corrected for all that it looked at, and what it found most unusual."""
+    """A test's p-value, corrected for all that it looked at, and any part that stood out."""
 
     p_value: float
-    subject: str
+    subject: str | None = None
 
 
 def coverage_interval(covered: int, rows: int) -> tuple[float, float]:
@@ -54,7 +54,7 @@ def coverage_finding(
         return float(law.chances[law.coverages < share].sum())
 
     present = np.flatnonzero(tested).tolist()
-    overall = Finding(p_value(present), "all classes")
+    overall = Finding(p_value(present))
     if len(strata.names) == 1:
         return overall
     return _least([overall, _least([Finding(p_value([at]), strata.names[at]) for at in present])])
@@ -72,7 +72,7 @@ def empty_set_finding(
     share = (len(empty) - misses + 0.5) / len(empty)
     laws = (measured_coverage_law([rows], [len(empty)], alpha) for rows in calibrated)
     chance = sum(law.chances[law.coverages < share].sum() for law in laws)
-    return Finding(min(1.0, float(chance)), "empty sets")
+    return Finding(min(1.0, float(chance)))
 
 
 def drift_finding(

@@ -41,7 +41,7 @@ def picture_sections(
     }
 
     def figures(rows: NDArray[np.int64]) -> Iterator[Markup]:
-        for row in rows[:TRIED]:
+        for row in rows[:TRIED].tolist():
             if picture := _thumbnail(paths[row]):
                 names = listing(classes[at] for at in np.flatnonzero(sets[row]))
                 truth = f"True class: {classes[labels[row]]}" if labels[row] >= 0 else "No label"

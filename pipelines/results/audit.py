@@ -107,24 +107,25 @@ def describe(summary: Mapping[str, Any]) -> str:
             f"{counted(summary['coverage']['rows'], 'labelled sample')}; "
             f"promised {100 * (1 - summary['alpha']):g}%."
         )
+    if measured := [row for row in summary["by_class"] if row["rows"]]:
+        lowest = min(measured, key=lambda row: row["mean"])
+        lines.append(f"The least covered class is {lowest['class']}: {with_interval(lowest)}.")
     lines.append(
         f"Mean set size {summary['set_size']:.2f} on {counted(summary['rows'], 'sample')}."
     )
-    lines += [f"{question} {answer} (p = {p})" for question, answer, p in answers(summary)]
+    lines += [f"{question} {answer} (p-value {p})" for question, answer, p in answers(summary)]
     lines += [describe_rate(summary), *(f"Notice: {notice}" for notice in summary["notices"])]
     return "\n".join(lines)
 
 
 def answers(summary: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     """Each test's question, answer and p-value."""
-    return [
-        (
-            QUESTIONS[name],
-            f"Yes, most clearly in {test['subject']}" if test["alarm"] else "No",
-            f"{test['p_value']:.2g}" if test["p_value"] > 1e-12 else "less than 1e-12",
-        )
-        for name, test in summary["tests"].items()
-    ]
+    rows = []
+    for name, test in summary["tests"].items():
+        where = f", most clearly in {test['subject']}" if test["subject"] else ""
+        p_value = f"{test['p_value']:.2g}" if test["p_value"] > 1e-12 else "below 1e-12"
+        rows.append((QUESTIONS[name], f"Yes{where}" if test["alarm"] else "No", p_value))
+    return rows
 
 
 def describe_rate(summary: Mapping[str, Any]) -> str:

@@ -5,6 +5,7 @@
 
 import argparse
 import logging
+import sys
 from collections.abc import Sequence
 from contextlib import chdir, nullcontext
 from pathlib import Path
@@ -16,6 +17,7 @@ from tune.comparison.folder import ComparisonFolder, claim_folder, read_manifest
 from tune.comparison.grid import read_grid
 from tune.comparison.jobs import outline
 from tune.comparison.plan import Plan, make_plan
+from tune.jobs import SweepError
 
 logger = logging.getLogger("pipelines.compare")
 
@@ -52,6 +54,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from tune.comparison.launch import compare
 
                 tables, failed = compare(plan, folder, tracker, cluster)
+        except SweepError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1
         except KeyboardInterrupt:
             logger.info("Finished jobs are kept. To go on, repeat the command with --out %s", out)
             raise

@@ -1,24 +1,28 @@
-"""Kill one sweep with SIGKILL at random moments, and count the trials lost or repeated.
+"""Kill sweeps with SIGKILL at random moments, and count the work lost or repeated.
 
-    python -m tests.benchmarks.kills [--kills 20]
+    python -m tests.benchmarks.kills [--kills 50]
 
-Each launch starts its own Ray. Purely random moments would mostly fall in start-up, so each kill
-is drawn within a phase: start-up, the search, or retraining and reporting.
+Half the kills go to a sweep that trains on tables, and half to `--config auto` on photos. Each
+launch starts its own Ray. Purely random moments would mostly fall in start-up, so each kill is
+drawn within a phase: start-up, embedding, the search, or its conclusion.
 """
 
 import argparse
 import random
 import re
 import subprocess
+import sys
 import tempfile
-import time
 from collections import Counter
+from operator import ne
 from pathlib import Path
 
 from cpjdot.data.load import load_task
+from cpjdot.files.storage import read_json
 from cpjdot.settings.loading import load_settings
 from cpjdot.training import train
 from pipelines.command.cli import positive_int
+from tests.photos import TINY, write_photos
 from tests.tune.harness import (
     PATIENCE,
     assert_records_agree,
@@ -31,38 +35,68 @@ from tests.tune.harness import (
 )
 
 TRIALS_PER_KILL = 3
+PHOTOS_PER_KILL = 200
 
 
 class Experiment:
-    def __init__(self, folder, kills, seed):
+    """A sweep in `folder`, and all that has been seen of it between kills."""
+
+    def __init__(self, folder, flags, kills, seed):
         self.random = random.Random(seed)
-        self.out, self.log = folder / "sweep", folder / "log"
+        self.out, self.log, self.cache = folder / "sweep", folder / "log", folder / "cache"
         self.uri = f"sqlite:///{folder}/mlflow.db"
-        self.flags = [*write_inputs(folder), "--set=train.steps=300", "--max-concurrent=2"]
-        self.flags += [f"--out={self.out}", f"--tracking-uri={self.uri}"]
+        self.flags = [*flags, "--max-concurrent=2", f"--out={self.out}"]
+        self.flags += [f"--tracking-uri={self.uri}"]
         self.total = max(6, TRIALS_PER_KILL * kills)
-        self.seen = {}
-        self.lost = set()
-        self.interrupted = set()
-        self.helpers = set()
+        self.seen, self.embedded = {}, {}
+        self.lost, self.interrupted, self.helpers, self.embedded_again = set(), set(), set(), set()
+        folder.mkdir(exist_ok=True)
         self.log.touch()
 
     def launch(self):
-        return launched([*self.flags, f"--trials={self.total}"], self.log)
+        flags = [*self.flags, f"--trials={self.total}"]
+        return launched(flags, self.log, CPJDOT_CACHE=str(self.cache))
+
+    def run(self, phases):
+        for number, phase in enumerate(phases, 1):
+            while not self.kill_in(phase):
+                pass
+            done = f"{len(self.embedded)} images embedded, {len(self.seen)} trials finished"
+            print(f"Kill {number} in {phase}: {done}", flush=True)
+        with self.launch() as driver:
+            assert driver.wait(PATIENCE) == 0, self.log.read_text()
+        self.observe()
+        states = dict(Counter(trial.state.name for trial in self.seen.values()))
+        print(f"Of {self.total} trials, {len(self.interrupted)} were interrupted. Now: {states}")
+        return {
+            "Trials lost": len(self.lost) + max(0, self.total - len(self.seen)),
+            "Trials repeated": self.repeated(),
+            "Stored features lost or made again": len(self.embedded_again),
+            "Processes left behind": sum(map(is_alive, self.helpers)),
+        }
+
+    def features(self):
+        return {path: path.stat().st_mtime_ns for path in self.cache.rglob("[!.]*.safetensors")}
 
     def kill_in(self, phase):
         """Return whether the launch was still running when its moment came."""
         left = self.total - len(self.seen)
-        if phase != "start-up" and left < 4:
+        if phase in ("search", "end") and left < 4:
             self.total += 4  # so that the phase has work to interrupt
         printed = len(self.log.read_text())
         sign, longest = {
-            "start-up": ("", 15),
-            "search": (r"\] trial \d+ ", 1.5),
-            "end": ("Retraining|trials: ", 10),
+            "start-up": ("", 10),
+            "embedding": ("Running|Resuming", 0.1),
+            "search": (r"\] trial \d+ ", 0.5),
+            "end": ("Retraining|Fitting|trials: ", 5),
         }[phase]
+
+        def has_begun():
+            embeds = phase == "embedding" and len(self.features()) > len(self.embedded)
+            return embeds or re.search(sign, self.log.read_text()[printed:])
+
         with self.launch() as driver:
-            wait_for(lambda: re.search(sign, self.log.read_text()[printed:]), driver)
+            wait_for(has_begun, driver)
             try:
                 driver.wait(self.random.uniform(0, longest))
             except subprocess.TimeoutExpired:
@@ -76,6 +110,9 @@ class Experiment:
         self.lost |= {number for number, trial in self.seen.items() if trials.get(number) != trial}
         self.seen |= {n: trial for n, trial in trials.items() if trial.state.is_finished()}
         self.interrupted |= {n for n, trial in trials.items() if trial.state.name == "RUNNING"}
+        features = self.features()
+        self.embedded_again |= {p for p, made in self.embedded.items() if features.get(p) != made}
+        self.embedded |= features
 
     def repeated(self):
         announced = Counter(re.findall(r"\] trial (\d+) ", self.log.read_text()))
@@ -95,40 +132,51 @@ class Experiment:
         return count
 
 
+def phases_of(kills, embedding=0):
+    ending = max(1, kills // 7)
+    middle = ["start-up" if kill % 5 == 2 else "search" for kill in range(kills)]
+    return [*["embedding"] * embedding, *middle[embedding + ending :], *["end"] * ending][:kills]
+
+
+def on_tables(folder, kills, seed):
+    sweep = Experiment(folder, [*write_inputs(folder), "--set=train.steps=300"], kills, seed)
+    faults = sweep.run(phases_of(kills))
+    assert_records_agree(sweep.out, sweep.uri)
+    return faults | {"Interrupted trials with another curve": sweep.altered()}
+
+
+def on_photos(folder, kills, seed):
+    embedding = max(1, kills // 4)
+    write_photos(folder / "source", PHOTOS_PER_KILL * (embedding + 1))
+    write_photos(folder / "target", 90, seed=1, shift=30)
+    flags = ["--config=auto", *(f"--{name}={folder / name}" for name in ("source", "target"))]
+    changes = f"model.backbone={TINY}", "model.weights=none", "model.image_size=14"
+    flags += [f"--set={change}" for change in changes]
+    sweep, spared = (Experiment(folder / name, flags, kills, seed) for name in ("hit", "spared"))
+    faults = sweep.run(phases_of(kills, embedding))
+    spared.total = sweep.total
+    spared.run([])
+
+    def results(of):
+        trials = [(trial.params, trial.values) for _, trial in sorted(of.seen.items())]
+        return [*trials, read_json(of.out / "summary.json")["set_size"]]
+
+    differing = sum(map(ne, results(sweep), results(spared)))
+    return faults | {"Results unlike those of a sweep without kills": differing}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=positive_int, default=20)
+    parser.add_argument("--kills", type=positive_int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    phases = ["start-up" if kill % 5 == 2 else "search" for kill in range(args.kills)]
-    for kill in range(max(1, args.kills // 7)):
-        phases[-1 - kill] = "end"
-
-    with tempfile.TemporaryDirectory() as folder:
-        sweep, started = Experiment(Path(folder), args.kills, args.seed), time.monotonic()
-        for number, phase in enumerate(phases, 1):
-            while not sweep.kill_in(phase):
-                pass
-            print(f"Kill {number} in {phase}: {len(sweep.seen)} trials finished", flush=True)
-        with sweep.launch() as driver:
-            assert driver.wait(PATIENCE) == 0, sweep.log.read_text()
-        sweep.observe()
-        assert_records_agree(sweep.out, sweep.uri)
-        figures = {
-            "Kills": dict(Counter(phases)),
-            "Trials asked for": sweep.total,
-            "Trials finished": dict(Counter(trial.state.name for trial in sweep.seen.values())),
-            "Trials interrupted": len(sweep.interrupted),
-            "Trials lost": len(sweep.lost) + max(0, sweep.total - len(sweep.seen)),
-            "Trials repeated": sweep.repeated(),
-            "Interrupted trials with another curve": sweep.altered(),
-            "Processes left behind": sum(map(is_alive, sweep.helpers)),
-            "Seconds": round(time.monotonic() - started),
-        }
-    print("Optuna, MLflow, trials.parquet and summary.json agree, and nothing is running.")
-    for name, figure in figures.items():
-        print(f"{name}: {figure}")
+    faults = Counter()
+    for experiment, kills in ((on_tables, args.kills // 2), (on_photos, -(-args.kills // 2))):
+        with tempfile.TemporaryDirectory() as folder:
+            faults.update(experiment(Path(folder), kills, args.seed))
+    print(*(f"{name}: {count}" for name, count in faults.items()), sep="\n")
+    return any(faults.values())
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -20,6 +20,7 @@ BENCHMARKS = {
     "fine-tuning": ("images", "fine_tuning_rows"),
     "auto": ("auto", "auto_rows"),
     "splits": ("splits", "split_rows"),
+    "search": ("commands", "default_sweep_rows"),
     "sweep": ("commands", "sweep_rows"),
     "startup": ("commands", "startup_rows"),
     "pool": ("growth", "pool_rows"),

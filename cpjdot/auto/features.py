@@ -109,10 +109,6 @@ class Pool:
         weights = F.normalize(weights[:, :-1] - weights[:, -1:] + 1e-6, p=1, dim=1)
         return F.embedding_bag(nearest[:, :-1], self.walked, per_sample_weights=weights, mode="sum")
 
-    def holds(self, points: Tensor, similarity: float) -> Tensor:
-        """Whether each point is one of the pool's, or at least that similar to one."""
-        return (points @ self.points.T > similarity).any(1)
-
 
 def pool_graphs(points: Tensor) -> list[Graph]:
     return neighbor_graphs(points[:0], points, neighbors=NEIGHBORS) if len(points) else []

@@ -13,7 +13,7 @@ from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.full import Score
 from cpjdot.conformal.ranks import Ranks
 from cpjdot.data.budget import calibration_trains
-from cpjdot.data.samples import Part, Task
+from cpjdot.data.samples import Part, Samples, Task
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import AutoSettings
@@ -115,13 +115,24 @@ def features_of(tasks: Sequence[Task], part: Part) -> list[Features]:
     return [np.asarray(task.part(part).features) for task in tasks]
 
 
+def adapted_pool(task: Task, seed: int) -> Samples:
+    """The samples of the pool that the heads adapt to."""
+    rows = _drawn_rows(task, seed)[0]
+    return task.unlabeled.take(rows[rows < len(task.unlabeled)])
+
+
+def _drawn_rows(task: Task, seed: int) -> tuple[NDArray[np.int64], torch.Generator]:
+    """Among the pool, followed by the rows that only train, which show the target's shape too."""
+    generator = torch.Generator().manual_seed(derive_seed(seed, "adaptation"))
+    rows = torch.randperm(len(task.unlabeled) + len(task.labeled), generator=generator)
+    return rows[:POOL_ROWS].numpy(), generator
+
+
 def _adapted(
     task: Task, recipes: Sequence[AutoSettings], settings: Settings, device: str | torch.device
 ) -> Adaptation:
-    generator = torch.Generator().manual_seed(derive_seed(settings.seed, "adaptation"))
-    # Rows that only train may show the shape of the target too.
     pool, training = (np.asarray(part.features) for part in (task.unlabeled, task.labeled))
-    rows = torch.randperm(len(pool) + len(training), generator=generator)[:POOL_ROWS].numpy()
+    rows, generator = _drawn_rows(task, settings.seed)
     drawn = np.empty((len(rows), pool.shape[1]), dtype=np.float32)
     pooled = rows < len(pool)
     drawn[pooled], drawn[~pooled] = pool[rows[pooled]], training[rows[~pooled] - len(pool)]

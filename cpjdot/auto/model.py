@@ -119,12 +119,6 @@ class AutoModel:
         """Each calibration row among the others, as a fit without it sees it."""
         return Ranks.among_each_other(*self._left_out(score), self.labels.cpu().numpy(), stratum)
 
-    def pool_share(self, features: Sequence[Features], similarity: float) -> float:
-        """About what share of these samples the heads adapted to, judged by a spread of them."""
-        view, spread = self.views[0], features[0][:: len(features[0]) // SAMPLES_AT_ONCE + 1]
-        found = view.adaptation.pool.holds(view.project(spread), similarity)
-        return found.sum().item() / max(len(found), 1)
-
     @cached_property
     def losses(self) -> Tensor:
         """[heads, n]: the log loss of each row that both trains and calibrates, when left out."""

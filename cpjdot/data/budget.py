@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpjdot.conformal.calibration import rows_needed
-from cpjdot.data.domain import Domain, blanks, split_name
+from cpjdot.data.copies import copies_of_source
+from cpjdot.data.domain import Domain, Domains, blanks, split_name
 from cpjdot.data.splits import Split
 from cpjdot.errors import InputError
 from cpjdot.names import counted
@@ -63,7 +64,8 @@ def shuffled_groups(target: Domain, seed: int) -> Groups:
     return [groups[name] for name in sorted(groups, key=lambda n: derive_seed(seed, "budget", n))]
 
 
-def split_every_label(target: Domain, classes: int, settings: Settings) -> Split:
+def split_every_label(domains: Domains, settings: Settings) -> Split:
+    target, classes = domains.target, len(domains.classes)
     if target.transductive:
         raise InputError(
             f"{target.name} belongs to the SSDA lists, which fix a few-shot protocol. For "
@@ -81,6 +83,9 @@ def split_every_label(target: Domain, classes: int, settings: Settings) -> Split
         labeled, chosen = _marked(target)
 
     # Rows that somebody chose, perhaps by class, can train but are no fair sample to calibrate on.
+    # Nor are rows that train in any case, as part of the source.
+    marked, copied = int(chosen.sum()), labeled & copies_of_source(domains)
+    chosen |= copied
     members = [own for rows in groups if (own := [row for row in rows if labeled[row]])]
     fixed = [rows for rows in members if chosen[rows].any()] if chosen.any() else []
     free = [rows for rows in members if not chosen[rows].any()] if chosen.any() else members
@@ -104,9 +109,14 @@ def split_every_label(target: Domain, classes: int, settings: Settings) -> Split
             f"Left out {counted(left_out, 'target sample')} whose group calibrates with another "
             "row. Training on them would make that row easier than one from a new group."
         )
-    if fixed:
+    if copied.any():
         notices.append(
-            f"The target marks {counted(len(_flat(fixed)), 'row')} for training or validation, so "
+            f"The source also has {counted(copied.sum(), 'labelled sample')} of the target, which "
+            "therefore cannot calibrate. To use them fully, remove them from the source."
+        )
+    if marked:
+        notices.append(
+            f"The target marks {counted(marked, 'row')} for training or validation, so "
             "they do not calibrate. If they are a random sample, set data.use_splits=false."
         )
     return Split({part: sorted(rows) for part, rows in parts.items()}, tuple(notices))

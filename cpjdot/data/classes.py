@@ -128,18 +128,19 @@ def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:
     unmatched = set(given) - matches.keys()
     missing = set(filter(is_missing, unmatched))
     unknown = unmatched - missing
-    notices = []
+    notices: list[str] = []
     if respelt := sorted(f"{name} as {own}" for name, own in matches.items() if name != own):
         notices.append(f"{target.name}: read the labels {listing(respelt)}.")
     if missing:
         notices.append(f"{target.name}: read {listing(sorted(missing))} as no label.")
     if unknown:
-        notices.append(
+        text = (
             f"{target.name}: left out the samples of classes that the source lacks: "
             f"{tally(name for name in given if name in unknown)}. No set will hold those classes, "
             "and coverage does not count them. If they are other names for the source's classes, "
             "set data.target_class_map."
         )
+        notices.append(Caveat(text))
         notices += _shifted(target.name, matches.keys() | unknown, classes)
     found = set(matches.values())
     if absent := [name for name in classes if name not in found]:

@@ -13,6 +13,9 @@ from cpjdot.names import Caveat, counted, listing
 DIGEST_BYTES = 16
 # How many distinct rows show whether a table's rows could be equal by chance.
 PROBED_ROWS = 2000
+# A sample that recurs this often, and this many times more often than the average one, is a common
+# value such as a blank record. New samples will have it too, so it must keep its weight.
+COMMON_ROWS = 5
 
 
 def digest(*contents: bytes) -> bytes:
@@ -34,6 +37,7 @@ def group_copies(target: Domain) -> Domain:
         return target
     if _could_be_chance(target):
         return target
+    sets = _without_common(sets, len(target))
 
     groups = blanks(len(target)) if target.groups is None else target.groups.copy()
     merged: dict[str, str] = {}
@@ -57,6 +61,20 @@ def group_copies(target: Domain) -> Domain:
         f"in one part: {listing(' = '.join(target.ids[rows[:2]]) for rows in joined)}. If they are "
         "independent samples that happen to be equal, set data.group_copies=false."
     )
+
+
+def copies_of_source(domains: Domains) -> NDArray[np.bool_]:
+    """Which of the target's samples the source has too, other than by chance."""
+    source, target = domains.source, domains.target
+    copies = np.zeros(len(target), dtype=bool)
+    if source.digests is None or target.digests is None:
+        return copies
+    digests = np.concatenate([target.digests, source.digests])
+    sets = [rows for rows in _equal_rows(digests) if rows[0] < len(target) <= rows[-1]]
+    if sets and not _could_be_chance(target):
+        for rows in _without_common(sets, len(digests)):
+            copies[rows[rows < len(target)]] = True
+    return copies
 
 
 def copy_notices(domains: Domains, rows: Mapping[str, Sequence[int]]) -> list[str]:
@@ -122,15 +140,25 @@ def _equal_rows(digests: NDArray[np.void]) -> list[NDArray[np.intp]]:
     return sorted(np.split(repeated, counts[counts > 1].cumsum()[:-1]), key=lambda rows: rows[0])
 
 
+def _without_common(sets: list[NDArray[np.intp]], rows: int) -> list[NDArray[np.intp]]:
+    """Leave out the sets that are a common value, and so hold at least 1% of all `rows`."""
+    average = rows / (rows - sum(len(members) - 1 for members in sets))
+    return [members for members in sets if len(members) < max(COMMON_ROWS * average, rows / 100)]
+
+
 def _could_be_chance(domain: Domain) -> bool:
+    return domain.paths is None and domain.features is not None and could_be_chance(domain.features)
+
+
+def could_be_chance(features: NDArray[np.float32]) -> bool:
     """Whether unrelated samples could have equal features, as in a table of yes/no answers.
 
     Grouping those would weigh a common answer like a rare one, and so spoil the guarantee. If
     either half of the columns tells the distinct rows apart, all of them do not agree by chance.
     """
-    if domain.paths is not None or domain.features is None or domain.digests is None:
-        return False
-    keys = np.ascontiguousarray(domain.digests).view(np.uint64)[::2]
-    rows = domain.features[np.unique(keys, return_index=True)[1][:PROBED_ROWS]]
-    halves = np.array_split(rows, 2, axis=1)
+    probed = features[:: len(features) // PROBED_ROWS + 1]
+    rows = probed[np.unique(row_digests(probed), return_index=True)[1]]
+    # Each half gets its share of the columns with many values.
+    variety = np.argsort((np.diff(np.sort(rows[:200], axis=0), axis=0) != 0).sum(0), kind="stable")
+    halves = rows[:, variety[::2]], rows[:, variety[1::2]]
     return any(len({row.tobytes() for row in half}) < 0.99 * len(rows) for half in halves)

@@ -72,7 +72,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
     domains = settle_groups(domains, settings.data)
     given = _given_parts(domains.target)
     if settings.method.name in EVERY_LABEL:
-        split = split_every_label(domains.target, len(domains.classes), settings)
+        split = split_every_label(domains, settings)
         # Unless a budget is simulated, it was the user who chose the rows to label.
         chosen: tuple[Part, ...] = ("labeled",) if {"labeled", "validation"} & set(given) else ()
         given = (*chosen, "unlabeled") if settings.data.labels is None else ()

@@ -14,10 +14,11 @@ from cpjdot.conformal.splits import group_codes
 from cpjdot.data.coding import code_frames
 from cpjdot.data.domain import Domain, Domains, texts
 from cpjdot.errors import InputError
+from cpjdot.names import Caveat
 from cpjdot.predictor.inputs import as_texts
 from cpjdot.seeds import derive_seed
 
-UNLABELED = (-1, "-1")
+UNLABELED = (-1, "-1", "")
 
 
 def image_paths(samples: Any) -> list[str] | None:
@@ -96,7 +97,20 @@ def as_domains(
         replace(whole.take(own), name=name, **more)
         for (name, own), more in zip(parts.items(), columns, strict=True)
     )
-    return Domains(names, source, target, coding)
+    return Domains(names, source, target.noting(*_unseen_classes(labels, in_source)), coding)
+
+
+def _unseen_classes(labels: NDArray[np.int64], in_source: NDArray[np.bool_]) -> list[str]:
+    """Classes that are known by one label suggest as many unknown ones (Good and Turing)."""
+    target = labels[~in_source & (labels >= 0)]
+    if not (lone := int((np.bincount(labels[labels >= 0])[target] == 1).sum())):
+        return []
+    text = (
+        f"{lone} of the target's {len(target)} labels are the only one of their class, so about "
+        f"{lone / len(target):.0%} of new samples may be of a class that y lacks. No set holds "
+        "such a class, so coverage falls by up to that share. Add labels, or merge classes."
+    )
+    return [Caveat(text)]
 
 
 def _source_rows(sample_domain: Any, labels: NDArray[np.int64]) -> NDArray[np.bool_]:

@@ -30,6 +30,11 @@ from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import AutoSettings
 from cpjdot.settings.loading import load_settings
 
+DATA_SETTINGS = {
+    f"data.{name}"
+    for name in ("class_groups", "conflicts", "group_copies", "skip_unreadable", "split_seed")
+}
+
 
 class SetClassifier(ClassifierMixin, BaseEstimator):
     """Prediction sets on a target domain that miss the true class with probability at most α.
@@ -132,9 +137,14 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         for key, use in {"eval.alpha": "alpha", "seed": "random_state"}.items():
             if key in changes:
                 raise InputError(f"Give {key} as SetClassifier({use}=…), and not in settings.")
+        if unused := [k for k in changes if k.startswith("data.") and k not in DATA_SETTINGS]:
+            raise InputError(
+                f"{unused[0]} is for reading files, and SetClassifier would ignore it. Prepare X "
+                "and y beforehand, and give related rows to fit as groups."
+            )
         own = {"eval.alpha": self.alpha, "seed": self.random_state or 0}
         settings = load_settings("auto", changes | own)
-        if settings.method.name != "auto" or not settings.model.frozen or settings.data.source:
+        if settings.method.name != "auto" or not settings.model.frozen:
             raise InputError(
                 "SetClassifier runs the method auto on the rows given to fit, with a frozen "
                 "backbone. For other methods, files or fine-tuning, use `cpjdot train`."

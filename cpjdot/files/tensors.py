@@ -45,5 +45,6 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 def _checksum(tensors: Mapping[str, Tensor], header: str) -> str:
     checksum = zlib.crc32(header.encode())
     for name in sorted(tensors):
-        checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
+        if (flat := tensors[name].reshape(-1)).numel():  # an empty one has no bytes to view
+            checksum = zlib.crc32(flat.view(torch.uint8).numpy().data, checksum)
     return f"{checksum:08x}"

@@ -10,28 +10,27 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.auto.features import ITSELF
-from cpjdot.auto.fit import scoring, with_labels
+from cpjdot.auto.fit import adapted_pool, scoring, with_labels
 from cpjdot.auto.model import AutoModel, Features
 from cpjdot.conformal.full import Score
 from cpjdot.data.budget import calibration_trains, divide_labels, shuffled_groups
+from cpjdot.data.copies import group_copies
 from cpjdot.data.domain import Domain, texts
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.files.nested import from_tensors, to_tensors
 from cpjdot.models.classifier import Architecture
+from cpjdot.names import counted
 from cpjdot.predictor.encoder import FrozenEncoder, check_trust
 from cpjdot.predictor.folder import ModelCard, new_card
-from cpjdot.predictor.prediction import Prediction
+from cpjdot.predictor.prediction import Prediction, check_finite
+from cpjdot.predictor.seen import Seen, sample_keys
 from cpjdot.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-# Beyond this, squares overflow in single precision.
-LARGEST_FEATURE = 1e15
-SAME_FEATURES = 1 - 1e-6
-# A few samples can match the pool by chance, in a table of few columns.
 NOTABLE_SHARE = 0.05
+CHECKED_SAMPLES = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +40,7 @@ class AutoSets:
     card: ModelCard
     model: AutoModel
     encoders: tuple[FrozenEncoder, ...]
+    seen: Seen
     calibration_seen: bool = False
 
     @classmethod
@@ -51,7 +51,8 @@ class AutoSets:
             encoders = tuple(FrozenEncoder.new(own.model, task) for own in settings)
         architecture = Architecture(model.views[0].width, len(task.classes), None)
         card = new_card(settings[0], task, architecture, temperature=1)
-        return cls(_describing(card, model, encoders), model, encoders)
+        seen = Seen.of([task.source, task.labeled], adapted_pool(task, settings[0].seed))
+        return cls(_describing(card, model, encoders), model, encoders, seen)
 
     @classmethod
     def stored(
@@ -64,7 +65,8 @@ class AutoSets:
             own = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
             encoders.append(FrozenEncoder.from_description(description, own, trust, device))
         model = from_tensors(AutoModel, tensors, "auto", device)
-        return cls(card, model, tuple(encoders), bool(tensors["calibration.seen"]))
+        seen = from_tensors(Seen, tensors, "seen", torch.device("cpu"))
+        return cls(card, model, tuple(encoders), seen, bool(tensors["calibration.seen"]))
 
     def tensors(self) -> dict[str, Tensor]:
         backbones = {
@@ -72,8 +74,8 @@ class AutoSets:
             for at, encoder in enumerate(self.encoders)
             for name, tensor in encoder.tensors.items()
         }
-        seen = {"calibration.seen": torch.tensor(self.calibration_seen)}
-        return to_tensors(self.model, "auto") | backbones | seen
+        flag = {"calibration.seen": torch.tensor(self.calibration_seen)}
+        return to_tensors(self.model, "auto") | to_tensors(self.seen, "seen") | backbones | flag
 
     @property
     def calibration_labels(self) -> NDArray[np.int64]:
@@ -96,38 +98,58 @@ class AutoSets:
                 "only for one that does not. Train again with --set eval.confidence="
                 f"{confidence:g}."
             )
-        features = self._features(samples)
-        self._from_pool(features, "For the guarantee, train without them in the pool.")
-        ranks = self.model.rank(features, *self._scoring())
+        ranks = self.model.rank(self._features(samples), *self._scoring())
+        check_finite(samples, np.isfinite(ranks.probabilities).all(1))
+        if len(samples):
+            self._warn_of_seen(samples)
         mask = ranks.sets(alpha, confidence, never_empty=never_empty)
         classes = self.card.classes
         return Prediction(samples.ids, classes, alpha, ranks.probabilities, mask, ranks.p_values)
 
     def recalibrated(self, samples: Domain, labels: NDArray[np.int64]) -> Self:
         """The earlier calibration rows go, since some of them may be among these."""
-        card, features = self.card, self._features(samples)
-        numbered = replace(samples, ids=texts(map(str, range(len(samples)))))  # ids may repeat
-        groups = shuffled_groups(numbered, card.seed)
-        calibrating, training = divide_labels(groups, len(card.classes), card.eval)
+        card, keys = self.card, sample_keys(samples)
+        fresh = ~torch.isin(keys, self.seen.trained).numpy()
+        if not fresh.any():
+            raise InputError(
+                f"{samples.name}: the model trained on all of these. Give new samples."
+            )
+        if not fresh.all():
+            trained_on = counted((~fresh).sum(), "sample")
+            logger.warning("Left out %s that the model has already trained on.", trained_on)
+        samples, labels, keys = samples.take(fresh), labels[fresh], keys[torch.from_numpy(fresh)]
+        features = self._features(samples)
+        ids = texts(map(str, range(len(samples))))  # the input's own may repeat
+        related = group_copies(replace(samples, ids=ids, features=features[0], digests=None))
+        calibrating, training = divide_labels(
+            shuffled_groups(related, card.seed), len(card.classes), card.eval
+        )
         parts = [[row for rows in training for row in rows], [rows[0] for rows in calibrating]]
         trained, calibrated = (([own[rows] for own in features], labels[rows]) for rows in parts)
         full = calibration_trains(sum(map(len, parts)), len(card.classes), card.eval)
         fitted = with_labels(self.model, trained, calibrated, full=full, seed=card.seed)
-        seen = self._from_pool(calibrated[0], "Train again with their labels.")
-        encoders = tuple(self.encoders[at] for at in fitted.kept if self.encoders)
-        card = _describing(card, fitted.model, encoders)
-        return type(self)(card, fitted.model, encoders, calibration_seen=seen)
-
-    def _from_pool(self, features: Sequence[Features], remedy: str) -> bool:
-        """Warn if the heads adapted to these samples, which are then not quite like new ones."""
-        share = self.model.pool_share(features, ITSELF if self.encoders else SAME_FEATURES)
-        if share >= NOTABLE_SHARE:
+        if pooled := int(torch.isin(keys[parts[1]], self.seen.pool).sum()):
             logger.warning(
-                "About %.0f%% of these samples equal ones that the model adapted to, in its pool. "
-                "If they are those very samples, coverage is not guaranteed, and can be lower. %s",
-                *(100 * share, remedy),
+                "The model adapted to %s of these in its pool, so coverage is not guaranteed. "
+                "Train again with their labels.",
+                pooled,
             )
-        return share >= NOTABLE_SHARE
+        encoders = tuple(self.encoders[at] for at in fitted.kept if self.encoders)
+        seen = self.seen.with_trained(keys[parts[0]])
+        card = _describing(card, fitted.model, encoders)
+        return type(self)(card, fitted.model, encoders, seen, calibration_seen=bool(pooled))
+
+    def _warn_of_seen(self, samples: Domain) -> None:
+        keys = sample_keys(
+            samples.take(np.arange(0, len(samples), len(samples) // CHECKED_SAMPLES + 1))
+        )
+        known = torch.isin(keys, self.seen.pool) | torch.isin(keys, self.seen.trained)
+        if (share := known.sum().item() / max(len(keys), 1)) >= NOTABLE_SHARE:
+            logger.warning(
+                "About %.0f%% of these samples were in the model's pool or training rows. Coverage "
+                "is guaranteed only for new ones, so train without the samples that need sets.",
+                100 * share,
+            )
 
     def _scoring(self) -> tuple[Score, NDArray[np.bool_]]:
         card = self.card
@@ -139,11 +161,6 @@ class AutoSets:
             return [np.empty((0, view.width), dtype=np.float32) for view in self.model.views]
         if samples.features is None:
             return [own.features(np.asarray(samples.paths).tolist()) for own in self.encoders]
-        if max(samples.features.max(), -samples.features.min()) > LARGEST_FEATURE:
-            raise InputError(
-                f"{samples.name}: sample {samples.ids[np.abs(samples.features).max(1).argmax()]} "
-                "has a huge value. Check that it is on the scale of the training data."
-            )
         return [samples.features]
 
 

@@ -194,7 +194,8 @@ def _from_frame(frame: pd.DataFrame, card: ModelCard, read_paths: bool) -> Domai
         raise InputError(f"{NAME} has two columns of one name. Rename or remove one.")
     columns = {name_key(str(column)): column for column in frame.columns}
     images = _image_column(frame, columns, card)
-    if "features" in columns and (card.takes_features or images is None):
+    has_vectors = "features" in columns and "features" not in map(name_key, input_columns(card))
+    if has_vectors and (card.takes_features or images is None):
         samples = _from_rows(frame[columns["features"]], read_paths)
     elif images is not None:
         samples = _from_rows(frame[images], read_paths)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cpjdot.data.domain import Texts
+from cpjdot.data.domain import Domain, Texts
+from cpjdot.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -47,3 +48,11 @@ class Prediction:
                 names = (f"{prefix}_{name}" for name in self.classes)
                 columns |= dict(zip(names, values.T, strict=True))
         return pd.DataFrame(columns)
+
+
+def check_finite(samples: Domain, finite: NDArray[np.bool_]) -> None:
+    if len(faulty := samples.ids[~finite]):
+        raise InputError(
+            f"{samples.name}: the model's output for sample {faulty[0]} is not finite. "
+            "Check that its values are on the scale of the training data."
+        )

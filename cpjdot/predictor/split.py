@@ -19,12 +19,11 @@ from cpjdot.conformal.scores import score_matrix
 from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.domain import Domain, Texts
 from cpjdot.data.samples import Task
-from cpjdot.errors import InputError
 from cpjdot.models.classifier import Architecture
 from cpjdot.predictor.encoder import FeatureUniform, FrozenEncoder
 from cpjdot.predictor.folder import ModelCard, new_card
 from cpjdot.predictor.network import FROZEN, UNIFORM, StoredNetwork
-from cpjdot.predictor.prediction import Prediction
+from cpjdot.predictor.prediction import Prediction, check_finite
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 
@@ -117,11 +116,7 @@ class SplitSets:
             logits = network.image_logits(np.asarray(samples.paths).tolist())
         else:
             logits = network.feature_logits(features)
-        if len(faulty := samples.ids[~logits.isfinite().all(1).numpy()]):
-            raise InputError(
-                f"{samples.name}: the model's output for sample {faulty[0]} is not finite. "
-                "Check that its values are on the scale of the training data."
-            )
+        check_finite(samples, logits.isfinite().all(1).numpy())
         return logits, features
 
     def _scored(self, outputs: Outputs) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

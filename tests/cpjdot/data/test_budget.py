@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from cpjdot.data.copies import could_be_chance
 from cpjdot.data.load import load_task
 from cpjdot.errors import InputError
 from cpjdot.settings.loading import load_settings
@@ -59,6 +60,31 @@ def test_rows_that_somebody_chose_only_train(split):
     task = split(["a", "b"] * 20, split=["labeled"] * 6 + [None] * 34)
     assert sizes(task) == [6, 34, 0, 0]
     assert sizes(split(["a", "b"] * 20, split=["labeled"] * 40)) == [0, 40, 0, 0]
+
+
+def test_rows_that_the_source_has_too_do_not_calibrate(tmp_path):
+    features, labels = np.random.default_rng(0).normal(size=(50, 4)), np.arange(50) % 2
+    np.savez(tmp_path / "source", features=features[:20], labels=labels[:20])
+    np.savez(tmp_path / "target", features=features[12:], labels=labels[12:])
+    paths = {f"data.{name}": str(tmp_path / f"{name}.npz") for name in ("source", "target")}
+    task = load_task(load_settings("auto", paths))
+    assert sizes(task) == [8, 30, 0, 0]
+    np.testing.assert_allclose(np.sort(task.labeled.features, 0), np.sort(features[12:20], 0), 1e-6)
+
+
+def test_copies_count_once_beside_a_category_but_blank_records_keep_their_weight(split):
+    x, y = np.random.default_rng(0).random((2, 40)).repeat(2, axis=1)
+    wards = [f"ward {row // 2 % 3}" for row in range(80)]
+    twice = split(["a", "a", "b", "b"] * 20, x=x, y=y)
+    assert sizes(twice) == [0, 40, 0, 0]
+    columns = np.column_stack([x, y, np.eye(3)[[int(ward[-1]) for ward in wards]]])
+    assert not could_be_chance(columns.astype(np.float32))
+    x, y = np.random.default_rng(1).random((2, 80)) * (np.arange(80) >= 24)
+    assert sizes(split(["a", "b"] * 40, x=x, y=y)) == [0, 80, 0, 0]
+
+
+def test_a_class_that_the_source_lacks_is_a_caveat(split):
+    assert "classes that the source lacks: d (10)" in split(["a", "b", "a", "d"] * 10).caveats[0]
 
 
 def test_labels_chosen_by_class_are_a_caveat(split):

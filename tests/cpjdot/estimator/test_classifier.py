@@ -75,6 +75,7 @@ def test_it_clones_pickles_saves_and_ends_a_pipeline(fitted, tmp_path):
     [
         [None if label < 0 else "abcd"[label] for label in Y],
         [-1 if label < 0 else "abcd"[label] for label in Y],
+        ["" if label < 0 else "abcd"[label] for label in Y],
         pd.Series(np.where(Y < 0, np.nan, Y)),
         pd.Series(Y, dtype="Int64").mask(Y < 0),
         pd.Categorical.from_codes(Y, list("abcd")),
@@ -106,6 +107,24 @@ def test_image_paths_and_groups(tmp_path):
     classifier = SetClassifier(0.3, settings={"model": model}).fit(paths, labels, domain, groups)
     assert len(classifier.predictor_.calibration_labels) == len(task.heldout) // 2
     assert classifier.score(task.validation.paths, task.validation.labels) > 0.8
+
+
+def test_classes_with_one_label_warn_of_unseen_ones():
+    labels = np.where(np.arange(240) // 3 == 40, np.arange(240), Y)
+    with pytest.warns(UserWarning, match="3 of the target's 60 labels .* about 5% of new samples"):
+        SetClassifier().fit(X, labels, sample_domain=DOMAIN)
+
+
+def test_settings_for_files_are_refused_and_not_ignored():
+    with pytest.raises(InputError, match="give related rows to fit as groups"):
+        SetClassifier(settings={"data.group_by": "patient"}).fit(X, Y)
+
+
+@pytest.mark.filterwarnings("ignore:α = 0.1 needs")
+def test_odd_columns_and_no_target_label_still_save_and_predict(tmp_path):
+    frame = pd.DataFrame({"features": X[:, 0], "nanoseconds": 1.7e18 + 1e16 * X[:, 1]})
+    SetClassifier().fit(frame, np.where(DOMAIN > 0, Y, -1), DOMAIN).save(tmp_path)
+    assert Predictor.load(tmp_path).predict(frame).mask.all()
 
 
 def test_too_few_labels_warn():

@@ -80,10 +80,18 @@ def test_pool_samples_and_a_late_confidence_are_not_promised_anything(folder, ca
     model.predict(TASK.heldout.features)
     assert not caplog.text
     model.predict(TASK.unlabeled.features)
-    assert "About 100% of these samples equal ones that the model adapted to" in caplog.text
+    assert "About 100% of these samples were in the model's pool" in caplog.text
     assert model.recalibrate(TASK.unlabeled.features, NAMES[TASK.heldout.labels]).calibration_seen
     with pytest.raises(InputError, match=r"Train again with --set eval\.confidence=0\.9"):
         model.predict(TASK.heldout.features, confidence=0.9)
+
+
+def test_samples_that_trained_and_copies_do_not_recalibrate(folder, caplog):
+    model, new = predictor.Predictor.load(folder), TASK.heldout.take(slice(30))
+    parts = [TASK.source.take(slice(50)), new, new]
+    features, labels = (np.concatenate([vars(p)[k] for p in parts]) for k in ("features", "labels"))
+    assert len(model.recalibrate(features, NAMES[labels]).calibration_labels) == 30
+    assert "Left out 50 samples" in caplog.text
 
 
 def test_a_model_on_two_backbones_predicts_photos(tmp_path):

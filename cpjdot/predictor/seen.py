@@ -1,0 +1,54 @@
+"""Hashes of the samples that a model learnt from, so that it can tell when they come back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cpjdot.data.copies import COMMON_ROWS, could_be_chance, row_digests
+from cpjdot.data.domain import Domain
+from cpjdot.data.images import content_digest
+from cpjdot.data.samples import Samples
+
+
+@dataclass(frozen=True)
+class Seen:
+    """The keys of the samples whose labels are folded into the heads, and of the pool's."""
+
+    trained: Tensor
+    pool: Tensor
+
+    @classmethod
+    def of(cls, trained: Sequence[Samples], pool: Samples) -> Self:
+        """None are kept where unrelated samples could be equal."""
+        source = trained[0]
+        if source.paths is None and could_be_chance(np.asarray(source.features)):
+            return cls(torch.empty(0, dtype=torch.int64), torch.empty(0, dtype=torch.int64))
+        return cls(_telling(trained), _telling([pool]))
+
+    def with_trained(self, keys: Tensor) -> Self:
+        return type(self)(torch.cat([self.trained, keys[keys != 0]]), self.pool)
+
+
+def sample_keys(samples: Domain | Samples) -> Tensor:
+    """A hash of each sample's file, or else of its features. An image in memory gets 0."""
+    if samples.paths is None:
+        return torch.from_numpy(_feature_keys(samples))
+    files = (str, Path, bytes)
+    digests = [content_digest(x)[:8] if isinstance(x, files) else bytes(8) for x in samples.paths]
+    return torch.tensor(np.frombuffer(b"".join(digests), np.int64))
+
+
+def _feature_keys(samples: Domain | Samples) -> NDArray[np.int64]:
+    return row_digests(np.asarray(samples.features)).view(np.int64)[::2].copy()
+
+
+def _telling(parts: Sequence[Samples]) -> Tensor:
+    """Without the keys of common values, such as a blank record, which new samples have too."""
+    keys, counts = torch.cat(list(map(sample_keys, parts))).unique(return_counts=True)
+    return keys[counts < COMMON_ROWS]

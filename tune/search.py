@@ -21,6 +21,7 @@ from cpjdot.settings import Settings
 from cpjdot.settings.auto import check_makes_model
 from pipelines.cluster.connection import add_ray_flags, lasting_folder, open_cluster
 from pipelines.command import cli
+from pipelines.command.program import program
 from pipelines.tracking import Tracker
 from pipelines.tracking.store import without_credentials
 from tune.jobs import SweepError
@@ -89,7 +90,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             "--pick chooses among finished trials. Give their sweep's folder as --out."
         )
     flags = [*map(without_credentials, argv), *([] if args.out else ["--out", str(out)])]
-    again = shlex.join(["python", "-m", "tune.search", *flags])
+    again = shlex.join([*program("tune.search"), *flags])
 
     try:
         with claim_folder(out, settings, space) as folder, tracker:

@@ -141,13 +141,16 @@ class ImageLoader:
             yield from ([load(job) for job in jobs] for jobs in batches)
             return
         pool = ThreadPoolExecutor(self.workers, thread_name_prefix="image-loader")
-        pending: deque[list[Future[Result]]] = deque()
+        pending: deque[list[Future[list[Result]]]] = deque()
         try:
-            for jobs in batches:
-                pending.append([pool.submit(load, job) for job in jobs])
+            for jobs in map(list, batches):
+                # In runs, since handing over single cached images costs a fifth of their time.
+                size = max(1, len(jobs) // (2 * self.workers))
+                runs = (jobs[start : start + size] for start in range(0, len(jobs), size))
+                pending.append([pool.submit(list, map(load, run)) for run in runs])
                 if len(pending) > BATCHES_AHEAD:
-                    yield [future.result() for future in pending.popleft()]
+                    yield [result for run in pending.popleft() for result in run.result()]
             while pending:
-                yield [future.result() for future in pending.popleft()]
+                yield [result for run in pending.popleft() for result in run.result()]
         finally:
             pool.shutdown(cancel_futures=True)

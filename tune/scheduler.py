@@ -195,7 +195,7 @@ class _Orders(Searcher):
 
     def suggest(self, trial_id: str) -> dict[str, Envelope] | None:
         order = self._scheduler.next_order(trial_id)
-        return order and {"order": Envelope(order)}
+        return None if order is None else {"order": Envelope(order)}
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
         """The job has heard already."""

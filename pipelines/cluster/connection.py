@@ -104,8 +104,7 @@ class Cluster:
         if self._head is not None:
             # Workers get the real home back, for its model cache and credentials.
             home = dict.fromkeys(("HOME", "USERPROFILE"), str(Path.home()))
-            hook = f"{begin_imports.__module__}.{begin_imports.__name__}"
-            _init(self._head.address(), {"env_vars": home, "worker_process_setup_hook": hook})
+            _init(self._head.address(), {"env_vars": home})
         else:
             _join(self._args.address or os.environ["RAY_ADDRESS"], backbones)
         _interrupt_on_sigterm()  # Ray has replaced the handler with its own.
@@ -215,6 +214,8 @@ def lasting_folder() -> Path:
 def _init(address: str, runtime_env: dict[str, Any]) -> None:
     import ray
 
+    if JOB_VARIABLE not in os.environ:  # a job may have a hook of its own
+        runtime_env["worker_process_setup_hook"] = f"{begin_imports.__module__}.begin_imports"
     # Ray puts the current folder first on each worker's import path. That folder could hold
     # namesakes of our packages, or on another node an older copy of them.
     with tempfile.TemporaryDirectory() as empty, chdir(empty):

@@ -112,10 +112,17 @@ def _measurer(run: StoredRun, objectives: Sequence[str]) -> Callable[[Rows], lis
     settings = run.settings.eval
     if isinstance(settings.temperature, str):
         settings = settings.model_copy(update={"temperature": fit_temperature(logits, labels)})
-    context = {"classes": run.heldout.classes, "class_groups": run.class_groups}
 
     def measure(rows: Rows) -> list[float]:
-        metrics = validation_metrics(logits[rows], labels[rows], settings, run.conflicts, **context)
+        kept = torch.from_numpy(rows)
+        metrics = validation_metrics(
+            logits[kept],
+            labels[kept],
+            settings,
+            run.conflicts,
+            classes=run.heldout.classes,
+            class_groups=run.class_groups,
+        )
         return [metrics[name] for name in objectives]
 
     return measure

@@ -31,9 +31,11 @@ for seed in range(seeds):
     started = time.perf_counter()
     model = train(settings, task, device="cpu").model
     seconds = time.perf_counter() - started
-    logits = model(torch.tensor(task.heldout.features)).detach().numpy()
-    predictions = Predictions(task.classes, logits, task.heldout.labels)
-    metrics = evaluate(predictions, settings.eval).metrics()
+    heldout, validation = (
+        Predictions(task.classes, model(torch.tensor(part.features)).detach().numpy(), part.labels)
+        for part in (task.heldout, task.validation)
+    )
+    metrics = evaluate(heldout, settings.eval, validation=validation).metrics()
     runs.append([seconds, float(metrics["set_size"].mean())])
 print(json.dumps(runs))
 """

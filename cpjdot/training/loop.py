@@ -75,6 +75,10 @@ def train(
 
 def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Method, Optimizer]:
     """A fresh method on the device, and its optimiser."""
+    if settings.method.name not in METHODS:
+        raise InputError(
+            f"Method {settings.method.name} is not trained in steps. Use cpjdot.SetClassifier."
+        )
     feed = new_feed(task, settings, device)
     method = method_class(settings.method)(settings.method, settings, task, feed).to(device)
     for draw in method.draws().values():

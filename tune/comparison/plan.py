@@ -9,7 +9,7 @@ from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import EVERY_LABEL, check_protocol
-from cpjdot.settings.loading import INPUTS, KEYWORDS, PATHS, find_config, load_settings
+from cpjdot.settings.loading import INPUTS, KEYWORDS, PATHS, SHIPPED, find_config, load_settings
 from cpjdot.settings.methods import MethodSettings
 from cpjdot.settings.versions import adopt
 from tune.comparison.grid import Grid
@@ -73,10 +73,17 @@ def make_plan(
     The `manifest` of a folder to go on in keeps its jobs on the settings that they began with.
     """
     content, given = grid.content, {*changes}
+    is_shipped = grid.file is not None and SHIPPED in grid.file.parents
 
     def as_begun(settings: Settings, subject: str) -> Settings:
         stored = (manifest or {}).get(f"settings of {subject}")
-        return adopt(settings, stored, given) if stored else settings
+        if not stored:
+            return settings
+        if is_shipped and stored.get("method.name") == settings.method.name == "cpjdot":
+            # The first release's grids had other weights on skin tasks.
+            weights = {"method.lambda_a", "method.lambda_cls"} - given
+            settings = settings.override({key: stored[key] for key in weights})
+        return adopt(settings, stored, given)
 
     if grid.file is not None:
         changes = _independent_of_folder(changes, grid)

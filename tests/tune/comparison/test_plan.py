@@ -181,3 +181,13 @@ def test_the_papers_evaluation_comes_last_on_request_and_needs_held_out_rows():
     assert scores(None, paper_evaluation=True) == scores("paper-trial") == ("aps", "hps", "paper")
     with pytest.raises(InputError, match="--config auto holds none out"):
         scores("auto", paper_evaluation=True)
+
+
+def test_a_folder_keeps_the_skin_weights_that_it_began_with():
+    def skin(**options):
+        plan = make_plan(read_grid("five-tasks", ""), {}, methods=["cpjdot"], **options)
+        return plan.entries[-1].settings
+
+    begun = skin().flat() | {"method.lambda_a": 0.01, "method.lambda_cls": 2.0}
+    assert skin().method.lambda_a == 1
+    assert skin(manifest={"settings of cpjdot on vidir→rosendahl": begun}).flat() == begun

@@ -22,6 +22,7 @@ from cpjdot.models.inference import outputs
 from cpjdot.models.precision import uses_bfloat16
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
+from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.training.checkpoint import Record, TrainingState, resumed_settings
 from cpjdot.training.optimizer import Optimizer
 from cpjdot.training.threads import fitting_threads
@@ -75,7 +76,7 @@ def train(
 
 def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Method, Optimizer]:
     """A fresh method on the device, and its optimiser."""
-    if settings.method.name not in METHODS:
+    if settings.method.name in EVERY_LABEL:
         raise InputError(
             f"Method {settings.method.name} is not trained in steps. Use cpjdot.SetClassifier."
         )

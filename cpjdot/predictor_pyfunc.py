@@ -44,9 +44,11 @@ def _load_pyfunc(folder: str, model_config: Mapping[str, Any] | None = None) -> 
         # This process serves this model alone. Its parser would make the id 007 a number, unless
         # the signature fixed the input's columns, which would bar every other form of input.
         vars(sys.modules[SERVER])["parse_csv_input"] = lambda csv_input, schema=None: csv_input
-    # Opening an MLflow model runs whatever code it names, so its backbone is already trusted.
-    backbone = read_json(Path(folder) / CARD_FILE).get("model", {}).get("backbone")
-    return PyfuncPredictor(Predictor.load(folder, trust=backbone), read_paths=read_paths)
+    # Opening an MLflow model runs whatever code it names, so its backbones are already trusted.
+    card = read_json(Path(folder) / CARD_FILE)
+    parts = card, *card.get("more_backbones", ())
+    trust = ",".join(part.get("model", {}).get("backbone", "") for part in parts)
+    return PyfuncPredictor(Predictor.load(folder, trust=trust), read_paths=read_paths)
 
 
 def _read_csv(request: io.StringIO, card: ModelCard) -> pd.DataFrame:

@@ -79,13 +79,16 @@ class FrozenEncoder:
 
 
 def check_trust(settings: ModelSettings, trust: str | None) -> None:
-    """A model folder is data, and must not be able to choose code to run by itself."""
+    """A model folder is data, and must not be able to choose code to run by itself.
+
+    A searched `auto` model may hold several factories, so `trust` may list names between commas.
+    """
     name = settings.backbone
-    if settings.has_factory and trust != name:
+    if settings.has_factory and name not in map(str.strip, (trust or "").split(",")):
         raise InputError(
             f"To read images, this model imports and calls the Python function {name}, which "
             f"can run any code. If you trust it, add --trust {name} (in Python, "
-            f"Predictor.load(folder, trust='{name}'))."
+            f"Predictor.load(folder, trust='{name}')). Put commas between several."
         )
 
 

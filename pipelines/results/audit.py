@@ -15,6 +15,7 @@ from cpjdot.data.domain import Domain
 from cpjdot.errors import InputError
 from cpjdot.names import counted, is_missing, listing, tally
 from cpjdot.predictor import Prediction, Predictor
+from cpjdot.predictor.auto import AutoSets
 from cpjdot.seeds import derive_seed
 
 UNLABELLED, UNKNOWN_CLASS = -1, -2
@@ -190,6 +191,10 @@ def _limits(predictor: Predictor, labelled: NDArray[np.bool_], tested_drift: boo
         ),
         "The model trained on its calibration samples, so the false-alarm rate may be higher.": (
             predictor.calibration_seen
+        ),
+        "This model's labels both train and calibrate it, so the false-alarm rate is approximate: "
+        "it is measured, and not proved.": (
+            isinstance(predictor.sets, AutoSets) and predictor.sets.model.full
         ),
         "The model was calibrated with eval.per_group=all. If those samples had groups, the "
         "false-alarm rate may be higher.": predictor.card.eval.per_group == "all",

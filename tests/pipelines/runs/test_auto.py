@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 from cpjdot import predictor
+from cpjdot.data.domain import Domain, texts
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json
+from cpjdot.predictor_pyfunc import _load_pyfunc
 from cpjdot.settings.loading import load_settings
+from pipelines.results.audit import audit_model
 from pipelines.results.ranked import read_ranked
 from pipelines.results.ranked_summary import describe_ranked, summarize_ranked
 from pipelines.runs.auto import perform_auto, write_auto
@@ -94,13 +97,32 @@ def test_samples_that_trained_and_copies_do_not_recalibrate(folder, caplog):
     assert "Left out 50 samples" in caplog.text
 
 
+def test_an_audit_says_that_its_false_alarm_rate_is_not_proved(folder):
+    part = TASK.heldout
+    samples = Domain("new", part.ids, texts(NAMES[part.labels]), features=part.features)
+    summary = audit_model(predictor.Predictor.load(folder), samples).summary
+    assert summary["verdict"] == "quiet"
+    assert "rate is approximate" in " ".join(summary["notices"])
+
+
+def another():
+    return photos.tiny()
+
+
 def test_a_model_on_two_backbones_predicts_photos(tmp_path):
     model = photos.photo_settings().model.model_dump(mode="json") | {"frozen": True}
-    recipes = [SETTINGS.override({"model": model | {"image_size": size}}) for size in (8, 24)]
+    other = "tests.pipelines.runs.test_auto:another"
+    views = {"image_size": 8}, {"image_size": 24, "backbone": other}
+    recipes = [SETTINGS.override({"model": model | view}) for view in views]
     tasks = [photos.embedded(photos.photo_task(tmp_path / "photos"), own) for own in recipes]
     result = perform_auto(recipes, tasks)
     write_auto(tmp_path / "run", result, recipes, tasks[0])
-    loaded = predictor.Predictor.load(tmp_path / "run", trust=photos.TINY)
+    paths = tasks[0].heldout.paths.tolist()
+    with pytest.raises(InputError, match=f"--trust {other}"):
+        predictor.Predictor.load(tmp_path / "run", trust=photos.TINY).predict(paths)
+    loaded = predictor.Predictor.load(tmp_path / "run", trust=f"{photos.TINY},{other}")
+    served = _load_pyfunc(str(tmp_path / "run/model")).predict(paths)
+    assert served["set"].tolist() == loaded.predict(paths).sets
     assert [encoder.settings.image_size for encoder in loaded.sets.encoders] == [8, 24]
-    found = loaded.predict(tasks[0].heldout.paths.tolist()).probabilities
+    found = loaded.predict(paths).probabilities
     np.testing.assert_allclose(found, result.run.ranks.probabilities, atol=0.03)

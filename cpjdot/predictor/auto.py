@@ -99,7 +99,7 @@ class AutoSets:
                 f"{confidence:g}."
             )
         ranks = self.model.rank(self._features(samples), *self._scoring())
-        check_finite(samples, np.isfinite(ranks.probabilities).all(1))
+        check_finite(samples, np.isfinite(ranks.probabilities.sum(1)))
         if len(samples):
             self._warn_of_seen(samples)
         mask = ranks.sets(alpha, confidence, never_empty=never_empty)

@@ -43,7 +43,7 @@ def picture_sections(
     def figures(rows: NDArray[np.int64]) -> Iterator[Markup]:
         for row in rows[:TRIED].tolist():
             if picture := _thumbnail(paths[row]):
-                names = listing(classes[at] for at in np.flatnonzero(sets[row]))
+                names = listing(classes[at] for at in np.flatnonzero(sets[row]).tolist())
                 truth = f"True class: {classes[labels[row]]}" if labels[row] >= 0 else "No label"
                 yield Markup(
                     '<figure><img alt="{1}" src="data:image/jpeg;base64,{0}">'

@@ -8,6 +8,6 @@ parameters:
 recipes:
   pool:
     method.lambda_a: {low: 0.4, high: 3.0, log: true}
-    method.lambda_cls: {low: 0.05, high: 1.5, log: true}
+    method.lambda_cls: {low: 0.02, high: 1.0, log: true}
     method.lambda_c: {low: 0.03, high: 1.5, log: true}
     method.alpha: {low: 0.005, high: 0.2, log: true}

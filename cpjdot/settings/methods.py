@@ -59,6 +59,7 @@ MINIBATCH_DEFAULTS: dict[str, Any] = {
     "alpha": 0.05,
     "sigmoid_temperature": 0.5,
     "balancing": 0.8,
+    "neighbors": 10,
     "components": None,
     "merged_steps": 1,
     "ridge": 0.0,
@@ -72,8 +73,8 @@ MINIBATCH_ONLY = (
 class CpjdotPlusSettings(TransportSettings):
     name: Literal["cpjdot-plus"] = "cpjdot-plus"
     recipe: Literal["pool", "minibatch"] = "pool"
-    lambda_a: Weight = 1.2
-    lambda_cls: Weight = 0.3
+    lambda_a: Weight = 1.4
+    lambda_cls: Weight = 0.1
     lambda_c: Weight = 0.3
     lambda_shots: Weight = 1.0
     alpha: Level = 0.02
@@ -91,10 +92,10 @@ class CpjdotPlusSettings(TransportSettings):
 
     lambda_teacher: Weight = 2.0
     refreshes: Count = 10
-    neighbors: Count = 10
+    neighbors: Count = 15
     diffusion: BelowOne = 0.8
     sharpening: Positive = 1.5
-    balancing: Fraction = 0.9
+    balancing: Fraction = 0.75
     least_trust: Fraction = 0.0
     least_pace: Fraction = 0.1
     label_shift: bool = True

@@ -29,9 +29,6 @@ from cpjdot.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-NOTABLE_SHARE = 0.05
-CHECKED_SAMPLES = 1000
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AutoSets:
@@ -51,7 +48,8 @@ class AutoSets:
             encoders = tuple(FrozenEncoder.new(own.model, task) for own in settings)
         architecture = Architecture(model.views[0].width, len(task.classes), None)
         card = new_card(settings[0], task, architecture, temperature=1)
-        seen = Seen.of([task.source, task.labeled], adapted_pool(task, settings[0].seed))
+        pool = adapted_pool(task, settings[0].seed)
+        seen = Seen.of([task.source, task.labeled], pool, task.validation)
         return cls(_describing(card, model, encoders), model, encoders, seen)
 
     @classmethod
@@ -100,8 +98,8 @@ class AutoSets:
             )
         ranks = self.model.rank(self._features(samples), *self._scoring())
         check_finite(samples, np.isfinite(ranks.probabilities.sum(1)))
-        if len(samples):
-            self._warn_of_seen(samples)
+        if notice := self.seen.notice(samples):
+            logger.warning("%s", notice)
         mask = ranks.sets(alpha, confidence, never_empty=never_empty)
         classes = self.card.classes
         return Prediction(samples.ids, classes, alpha, ranks.probabilities, mask, ranks.p_values)
@@ -135,21 +133,9 @@ class AutoSets:
                 pooled,
             )
         encoders = tuple(self.encoders[at] for at in fitted.kept if self.encoders)
-        seen = self.seen.with_trained(keys[parts[0]])
+        seen = self.seen.recalibrated(keys[parts[0]], keys[parts[1]])
         card = _describing(card, fitted.model, encoders)
         return type(self)(card, fitted.model, encoders, seen, calibration_seen=bool(pooled))
-
-    def _warn_of_seen(self, samples: Domain) -> None:
-        keys = sample_keys(
-            samples.take(np.arange(0, len(samples), len(samples) // CHECKED_SAMPLES + 1))
-        )
-        known = torch.isin(keys, self.seen.pool) | torch.isin(keys, self.seen.trained)
-        if (share := known.sum().item() / max(len(keys), 1)) >= NOTABLE_SHARE:
-            logger.warning(
-                "About %.0f%% of these samples were in the model's pool or training rows. Coverage "
-                "is guaranteed only for new ones, so train without the samples that need sets.",
-                100 * share,
-            )
 
     def _scoring(self) -> tuple[Score, NDArray[np.bool_]]:
         card = self.card

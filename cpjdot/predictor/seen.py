@@ -15,24 +15,48 @@ from cpjdot.data.domain import Domain
 from cpjdot.data.images import content_digest
 from cpjdot.data.samples import Samples
 
+NOTABLE_SHARE = 0.05
+CHECKED_SAMPLES = 1000
+
 
 @dataclass(frozen=True)
 class Seen:
-    """The keys of the samples whose labels are folded into the heads, and of the pool's."""
+    """Keys of samples: those folded into the heads, the pool, and those that calibrate."""
 
     trained: Tensor
     pool: Tensor
+    calibrating: Tensor
 
     @classmethod
-    def of(cls, trained: Sequence[Samples], pool: Samples) -> Self:
+    def of(cls, trained: Sequence[Samples], pool: Samples, calibrating: Samples) -> Self:
         """None are kept where unrelated samples could be equal."""
         source = trained[0]
         if source.paths is None and could_be_chance(np.asarray(source.features)):
-            return cls(torch.empty(0, dtype=torch.int64), torch.empty(0, dtype=torch.int64))
-        return cls(_telling(trained), _telling([pool]))
+            return cls(*torch.empty(3, 0, dtype=torch.int64))
+        return cls(_telling(trained), _telling([pool]), _telling([calibrating]))
 
-    def with_trained(self, keys: Tensor) -> Self:
-        return type(self)(torch.cat([self.trained, keys[keys != 0]]), self.pool)
+    def recalibrated(self, trained: Tensor, calibrating: Tensor) -> Self:
+        """With more samples that trained, and others that calibrate."""
+        if not len(self.trained):  # as `of` found, equal samples may be unrelated
+            return self
+        trained, calibrating = (keys[keys != 0] for keys in (trained, calibrating))
+        return type(self)(torch.cat([self.trained, trained]), self.pool, calibrating)
+
+    def notice(self, samples: Domain) -> str | None:
+        """What to say if a notable share of these samples is not new."""
+        if not len(samples):
+            return None
+        keys = sample_keys(
+            samples.take(np.arange(0, len(samples), len(samples) // CHECKED_SAMPLES + 1))
+        )
+        known = torch.isin(keys, torch.cat([self.trained, self.pool, self.calibrating]))
+        if (share := known.double().mean().item()) < NOTABLE_SHARE:
+            return None
+        return (
+            f"About {share:.0%} of these samples were in the model's pool, or among its labelled "
+            "rows. Coverage is guaranteed, and can be measured, only for new ones. Train without "
+            "the samples that need sets."
+        )
 
 
 def sample_keys(samples: Domain | Samples) -> Tensor:

@@ -81,6 +81,8 @@ def audit_model(
 
     if len(samples) < given:
         notices.append(f"The {given:,} samples form {len(samples):,} groups. One of each counts.")
+    if isinstance(predictor.sets, AutoSets) and (not_new := predictor.sets.seen.notice(samples)):
+        notices.append(not_new)
     by_class = enumerate(predictor.classes)
     summary = {
         "verdict": "broken" if alarms - {"drift"} else "drifted" if alarms else "quiet",

@@ -97,12 +97,16 @@ def test_samples_that_trained_and_copies_do_not_recalibrate(folder, caplog):
     assert "Left out 50 samples" in caplog.text
 
 
-def test_an_audit_says_that_its_false_alarm_rate_is_not_proved(folder):
-    part = TASK.heldout
-    samples = Domain("new", part.ids, texts(NAMES[part.labels]), features=part.features)
-    summary = audit_model(predictor.Predictor.load(folder), samples).summary
-    assert summary["verdict"] == "quiet"
-    assert "rate is approximate" in " ".join(summary["notices"])
+def test_an_audit_qualifies_its_false_alarm_rate_and_knows_the_calibration_rows(folder):
+    def notices(model, part):
+        samples = Domain("new", part.ids, texts(NAMES[part.labels]), features=part.features)
+        return " ".join(audit_model(model, samples).summary["notices"])
+
+    model, old, new = predictor.Predictor.load(folder), TASK.validation, TASK.heldout
+    assert "rate is approximate" in notices(model, new)
+    assert ["About 100%" in notices(model, part) for part in (old, new)] == [True, False]
+    model = model.recalibrate(new.features, NAMES[new.labels])
+    assert ["About 100%" in notices(model, part) for part in (old, new)] == [False, True]
 
 
 def another():

@@ -15,10 +15,12 @@ from cpjdot.settings.data import DataSettings
 # A guessed column with fewer values is more likely a yes/no answer than a list of patients.
 FEWEST_GUESSED = 5
 
-_NUMBER = r"_?(id|uid|key|no\.?|nr\.?|num|number|name|code|#)"
+_ID = r"(u{0,2}id|identifier|nbr|barcode|submitter_id)"
+_NUMBER = rf"_?({_ID}|key|no\.?|nr\.?|num|number|idx|index|(file_?)?name|code|#)"
+_PERSON = "(patient|subject|participant|donor|mrn)"
 # The widest unit comes first: a patient has cases, and a case has slides or lesions.
 _UNITS = (
-    rf"(patient|subject|participant|donor|mrn)({_NUMBER})?|(pat|pt|subj|person){_NUMBER}",
+    rf"{_PERSON}({_NUMBER})?|(pat|pt|subj|person){_NUMBER}|.+_{_PERSON}_?{_ID}|id_{_PERSON}",
     rf"case({_NUMBER})?|study(_instance)?{_NUMBER}",
     rf"(slide|wsi)({_NUMBER})?|(lesion|specimen){_NUMBER}",
 )
@@ -52,9 +54,12 @@ def column_groups(
     if groups is None and units and group_by != "group":
         first, *others = units
         groups = units[first]
-        for column in others:  # a lesion stands in where its patient is unknown
+        for column in others:  # a lesion stands in where no row names its patient
             blank = ~is_given(groups)
-            groups[blank] = texts(name and f"{column} {name}" for name in units[column][blank])
+            owners = dict(sorted(p for p in zip(units[column], groups, strict=True) if all(p)))
+            groups[blank] = texts(
+                name and owners.get(name, f"{column} {name}") for name in units[column][blank]
+            )
         return groups, Grouping(f"the column {first}", tuple(units), guessed=True)
     ignored = tuple(
         f"the column {column} is ignored, though it joins samples that the split keeps apart. "
@@ -84,11 +89,16 @@ def path_groups(
         clue, remedy = f"its paths or ids name subjects ({next(filter(None, units))})", "auto"
     else:
         return None, Grouping()
+    return None, ignoring(clue, remedy)
+
+
+def ignoring(clue: str, remedy: str) -> Grouping:
+    """No groups, in spite of a `clue` to those that `data.group_by` = `remedy` would give."""
     ignored = (
         f"{clue}, which the split ignores. {_RISK} To keep each in one part, set "
         f"data.group_by={remedy}; if the samples are unrelated, data.group_by=none."
     )
-    return None, Grouping(ignored=(ignored,))
+    return Grouping(ignored=(ignored,))
 
 
 def check_group_by(name: str, grouping: Grouping, group_by: str) -> None:

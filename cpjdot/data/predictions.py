@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.data.classes import match_names
 from cpjdot.data.groups import check_group_by, column_groups, trusted_groups
-from cpjdot.data.readers.roles import label_column
+from cpjdot.data.readers.patients import named_groups
+from cpjdot.data.readers.roles import is_file_column, label_column
 from cpjdot.data.readers.table_files import read_table
 from cpjdot.data.readers.tables import Table
-from cpjdot.data.training_rows import untrained_rows
+from cpjdot.data.training_rows import training_folder_caveats, untrained_rows
 from cpjdot.errors import InputError
 from cpjdot.files.storage import check_version, damaged, write_parquet
-from cpjdot.names import counted, listing, name_key
+from cpjdot.names import Caveat, counted, listing, name_key
 from cpjdot.settings.data import DataSettings
 
 CLASS_COLUMN = re.compile(r"(p|logit)(?:\s*_|\s)\s*(.+)", re.IGNORECASE | re.DOTALL)
@@ -78,10 +79,16 @@ def _from_table(table: Table, data: DataSettings) -> Predictions:
         raise InputError(" ".join([problem, *notices]))
     others = [column for column in table.columns if column not in (label, *columns)]
     groups, grouping = column_groups(others, table.text, data.group_by)
+    names = [table.text(c) for c in others if _names_samples(c) and table.is_text(c)]
+    for cells in names:
+        if groups is None and not grouping.ignored:
+            groups, grouping = named_groups(cells, table.text(label), data.group_by)
     check_group_by(str(table.path), grouping, data.group_by)
     groups, found = trusted_groups(str(table.path), groups, grouping)
     kept, marked = untrained_rows(table, others, groups, use_splits=data.use_splits)
     notices = [*table.notices, *notices, *found, *marked]
+    if data.use_splits:
+        notices += training_folder_caveats(table, [cells[kept] for cells in names])
     if not kept.all():
         table = replace(table, cells=table.cells.filter(kept), rows=table.rows[kept])
         groups = None if groups is None else groups[kept]
@@ -98,11 +105,16 @@ def _from_table(table: Table, data: DataSettings) -> Predictions:
             "name them p_<class>."
         )
     if ids is not None and groups is None and (repeated := _repeats(ids)):
-        notices.append(
+        text = (
             f"{repeated:,} rows of {table.path} repeat an id. If they show the same subject, add "
             "a group column: otherwise the coverage measured here may not hold for new subjects."
         )
+        notices.append(Caveat(text))
     return Predictions(classes, outputs, labels, are_logits, ids, groups, tuple(notices))
+
+
+def _names_samples(column: str) -> bool:
+    return name_key(column) in ("id", "path") or is_file_column(column)
 
 
 def _class_columns(table: Table) -> tuple[list[str], tuple[str, ...], bool]:

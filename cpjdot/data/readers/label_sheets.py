@@ -20,7 +20,9 @@ from cpjdot.settings.data import DataSettings
 
 SHEET_DEPTH = 3
 _SUFFIXES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")
-_SHEET_NAME = re.compile(r".*(meta|label|annotation|class|truth|train|test|val).*|data|index")
+_SHEET_NAME = re.compile(
+    r".*(meta|label|annotation|class|truth|train|test|val|patient|subject|clinical).*|data|index"
+)
 
 
 def with_sheets(

@@ -1,12 +1,16 @@
 """Patients that no column names: those in DICOM headers, and those in ids and listed paths."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from cpjdot.data import dicom
-from cpjdot.data.domain import Domain, Grouping, texts
-from cpjdot.data.groups import path_groups, unit_in_path
+from cpjdot.data.domain import Domain, Grouping, Texts, is_given, split_name, texts
+from cpjdot.data.groups import FEWEST_GUESSED, ignoring, path_groups, unit_in_path
 from cpjdot.data.readers.files import is_image
+from cpjdot.data.readers.roles import is_renaming
+from cpjdot.names import listing, name_key
 
 # So many ids, evenly spread, show whether the others are worth reading.
 PROBED_IDS = 200
@@ -17,14 +21,68 @@ def with_patients(domain: Domain, group_by: str) -> Domain:
     return _by_header(_by_id(domain, group_by), group_by)
 
 
-def _by_id(domain: Domain, group_by: str) -> Domain:
-    probes = domain.ids[:: len(domain) // PROBED_IDS + 1]
-    if domain.groups is not None or domain.grouping.ignored or not any(map(unit_in_path, probes)):
-        return domain
+def named_groups(names: Texts, labels: Texts, group_by: str) -> tuple[Texts | None, Grouping]:
+    """The groups that ids or listed paths show, as they would in a folder of class folders."""
+    probes = filter(None, names[:: len(names) // PROBED_IDS + 1])
+    if group_by == "none" or not any(set(n) & set("/\\") or unit_in_path(n) for n in probes):
+        return None, Grouping()
+    classes = {name_key(label) for label in set(labels) - {None}}
+    paths = [(name or "").replace("\\", "/").rpartition("/") for name in names]
+    places = {folder: _place(folder, classes) for folder in {path[0] for path in paths}}
+    own = [places[folder] for folder, _, _ in paths]
+    folders = texts(place.outer for place in own)
+    if group_by == "folder" and len(set(folders) - {None}) > 1:
+        return folders, Grouping("folder")
+    tails = [f"{place.rest}/{path[2]}" for place, path in zip(own, paths, strict=True)]
+    groups, grouping = path_groups(tails, [place.inner for place in own], group_by)
+    if groups is not None or grouping.ignored:
+        return groups, grouping
+    rows = is_given(folders) & is_given(labels)
+    distinct = sorted(set(folders[rows]))
+    # Folders with one image each join nothing, and those of one class each are its other names.
+    if FEWEST_GUESSED <= len(distinct) < rows.sum() and not is_renaming(
+        folders[rows], labels[rows]
+    ):
+        clue = f"its samples lie in folders that are no classes ({listing(distinct)})"
+        return None, ignoring(clue, "folder")
+    return None, grouping
+
+
+class _Place(NamedTuple):
+    """The folders around and inside a class folder, and the path without the class."""
+
+    outer: str | None
+    inner: str | None
+    rest: str
+
+
+def _place(folder: str, classes: set[str]) -> _Place:
+    parts = folder.split("/")
+    at = next((at for at, part in enumerate(parts) if name_key(part) in classes), len(parts))
+    outer = parts[at - 1] if at and not split_name(parts[at - 1]) else None
     # A class called `case 1` is no subject.
-    names = [name.replace(f"{c}/", "") for name, c in zip(domain.ids, domain.labels, strict=True)]
-    groups, grouping = path_groups(names, [None] * len(domain), group_by)
+    rest = "/".join(parts[:at] + parts[at + 1 :])
+    return _Place(outer or None, next(iter(parts[at + 1 :]), None), rest)
+
+
+def _by_id(domain: Domain, group_by: str) -> Domain:
+    if domain.groups is not None or domain.grouping.ignored:
+        return domain
+    groups, grouping = named_groups(domain.ids, domain.labels, group_by)
+    if groups is None and not grouping.ignored and (paths := _listed_paths(domain)) is not None:
+        groups, grouping = named_groups(paths, domain.labels, group_by)
     return replace(domain, groups=groups, grouping=grouping)
+
+
+def _listed_paths(domain: Domain) -> Texts | None:
+    """The paths below the images' common folder, where a table gives other ids."""
+    paths = domain.paths
+    if paths is None or not len(paths) or not all(isinstance(path, str) for path in paths):
+        return None
+    if Path(paths[0]).name == Path(domain.ids[0]).name:
+        return None
+    start = len(os.path.commonpath([min(paths), max(paths)]).rstrip(os.sep)) + 1
+    return texts(path[start:] for path in paths)
 
 
 def _by_header(domain: Domain, group_by: str) -> Domain:

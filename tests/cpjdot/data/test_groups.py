@@ -43,7 +43,11 @@ def patient(name):
 
 
 @pytest.mark.parametrize(
-    "column", ["patient", "PatientID", "Subject No", "case_id", "slide", "MRN"]
+    "column",
+    [
+        *("patient", "PatientID", "Subject No", "case_id", "slide", "MRN", "patient_nbr"),
+        *("bcr_patient_barcode", "case_submitter_id", "slide_filename", "ID_patient"),
+    ],
 )
 def test_a_column_of_subjects_groups_and_is_no_feature(tmp_path, source, column):
     target = write_features(tmp_path / "t.csv", "ab" * 24, **{column: np.arange(48) // 4})
@@ -57,6 +61,32 @@ def test_the_widest_unit_wins_and_a_narrower_one_fills_its_blanks(tmp_path):
     columns = {"lesion_id": [1, 2, 3, 3], "patient_id": ["P1", "p1", "NA", None]}
     samples = read_samples(write_features(tmp_path / "t.csv", "abab", **columns))
     assert list(samples.groups) == ["P1", "P1", "lesion_id 3", "lesion_id 3"]
+
+
+def test_a_lesion_stays_with_the_patient_that_one_of_its_rows_names(tmp_path):
+    columns = {"lesion_id": [1, 1, 2], "patient_id": [None, "P1", None]}
+    samples = read_samples(write_features(tmp_path / "t.csv", "aba", **columns))
+    assert list(samples.groups) == ["P1", "P1", "lesion_id 2"]
+
+
+@pytest.mark.parametrize(
+    ("layout", "setting"), [("{0}/P{1}/{2}", "subfolder"), ("all/P{1}/{2}", "folder")]
+)
+def test_folders_in_a_table_are_noticed_and_can_group(tmp_path, source, layout, setting):
+    ids = [layout.format("ab"[row % 2], row // 4, f"{row:03}") for row in range(48)]
+    target = write_features(tmp_path / "t.csv", "ab" * 24, id=ids)
+    assert f"data.group_by={setting}" in caveat(task_of(source, target), "the split ignores")
+    task = task_of(source, target, group_by=setting)
+    assert is_whole(task, patient) and not task.caveats
+
+
+def test_subjects_in_listed_paths_beside_other_ids(tmp_path):
+    paths = ["patient_1/x.png", "patient_1/y.png", "patient_12/x.png"]
+    for path in paths:
+        write_image(tmp_path / path)
+    rows = [f"{row},{path},a" for row, path in enumerate(paths)]
+    (tmp_path / "t.csv").write_text("\n".join(["id,path,label", *rows]))
+    assert list(read_samples(tmp_path / "t.csv").groups) == ["patient_1", "patient_1", "patient_12"]
 
 
 def test_a_setting_names_the_column_and_a_wrong_name_is_refused(tmp_path, source):

@@ -124,3 +124,30 @@ def test_a_patient_column_groups_predictions(tmp_path):
     assert caveat(predictions, "11 evaluated rows as validation rows")
     with pytest.raises(InputError, match="no such column"):
         read_predictions(path, data=DataSettings(group_by="ward"))
+
+
+def with_column(name, cells):
+    return f"{name},label,p_cat,p_dog\n" + "".join(f"{cell},cat,1,0\n" for cell in cells)
+
+
+def test_training_rows_are_left_out_whatever_their_column_is_called(read):
+    assert len(read(with_column("cohort", ["train", "Train", "test"])).labels) == 1
+    assert len(read(with_column("guess", ["train", "bus", "test"])).labels) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("is_test", ["False", "False", "True"]),
+        ("holdout", [0, 0, 1]),
+        ("path", ["x/train/1.png", "x/train/2.png", "x/test/1.png"]),
+    ],
+)
+def test_rows_that_may_have_trained_are_announced(read, name, cells):
+    assert "2 evaluated rows" in caveat(read(with_column(name, cells)), "If the model trained")
+
+
+@pytest.mark.parametrize("name", ["id", "file_name"])
+def test_subjects_in_ids_and_paths_group(read, name):
+    cells = [f"patient_{row // 2}/{row}.png" for row in range(10)]
+    assert list(read(with_column(name, cells)).groups) == [cell[:9] for cell in cells]

@@ -103,7 +103,7 @@ def _check_provenance(domain: Domain, other: Domain) -> None:
     if unlike := differences(other.provenance, domain.provenance):
         raise InputError(
             f"{other.name} and {domain.name} were embedded differently, in {', '.join(unlike)}. "
-            "Make both with the same model settings."
+            "Make both with the same model settings, and give these explicitly."
         )
 
 

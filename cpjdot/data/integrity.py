@@ -95,7 +95,7 @@ def contrast_notices(domain: Domain, rule: LevelRule) -> list[str]:
     else:
         deep = (greatest - rule[0]) / (rule[1] - rule[0])
     brightest = np.where(is_deep, deep, greatest / 255)
-    levels = "Set model.white_level to their range, or to `image` to scale each by itself."
+    levels = "Train or embed with model.white_level at their range, or `image` to scale each."
     cases = [
         ("nearly black", is_deep & (brightest < DARK), levels),
         ("washed out", brightest > WASHED_OUT, levels),

@@ -10,9 +10,8 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 from dataclasses import dataclass
-from io import StringIO
 from itertools import chain
 from typing import Any
 
@@ -77,8 +76,7 @@ class _Scheduler:
     def run(self) -> None:
         os.environ.update(TUNE_ENVIRONMENT)
         workers = self._cluster.workers
-        # Tune prints banners and state dumps to standard output, at any verbosity.
-        with tempfile.TemporaryDirectory() as scratch, redirect_stdout(StringIO()), suppress(_Over):
+        with tempfile.TemporaryDirectory() as scratch, suppress(_Over):
             # Unlike Tuner, this entry point does not pickle the searcher and the callbacks.
             ray_tune.run(
                 run_order,

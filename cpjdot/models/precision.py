@@ -9,6 +9,10 @@ import torch
 
 from cpjdot.settings.model import ModelSettings
 
+# Smaller images can shrink to one pixel before a strided convolution, and oneDNN then leaves part
+# of its bfloat16 gradient uninitialised.
+LEAST_HALF_SIDE = 64
+
 _lock = threading.Lock()
 _exact_passes = 0
 _tf32_before = (False, False)
@@ -26,6 +30,12 @@ def uses_bfloat16(settings: ModelSettings, device: torch.device) -> bool:
     is_arm = platform.machine().lower() in ("aarch64", "arm64")
     is_native = is_arm or torch.cpu._is_avx512_bf16_supported()
     return is_native and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+
+
+def fine_tunes_in_bfloat16(settings: ModelSettings, device: torch.device) -> bool:
+    side = settings.image_size
+    is_tiny = isinstance(side, int) and side < LEAST_HALF_SIDE
+    return uses_bfloat16(settings, device) and not is_tiny
 
 
 @contextmanager

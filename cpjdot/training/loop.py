@@ -19,7 +19,7 @@ from cpjdot.methods import method_class
 from cpjdot.methods.base import Method
 from cpjdot.models.classifier import Classifier, Model
 from cpjdot.models.inference import outputs
-from cpjdot.models.precision import uses_bfloat16
+from cpjdot.models.precision import fine_tunes_in_bfloat16
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import EVERY_LABEL
@@ -91,7 +91,7 @@ def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Metho
             )
     on_cuda = device.type == "cuda"  # where half precision is float16, which needs a scaled loss
     mixed = task.has_images and settings.train.mixed_precision
-    mixed = mixed and (on_cuda or uses_bfloat16(settings.model, device))
+    mixed = mixed and (on_cuda or fine_tunes_in_bfloat16(settings.model, device))
     for module in method.modules():
         if isinstance(module, Classifier):
             module.mixed_precision = mixed

@@ -18,8 +18,9 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, chdir, contextmanager
+from contextlib import ExitStack, chdir, contextmanager, redirect_stdout
 from dataclasses import dataclass
+from io import StringIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -186,7 +187,8 @@ def open_cluster(args: argparse.Namespace) -> Iterator[Cluster]:
     """
     # Under `uv run`, Ray would upload the current folder and build an environment per worker.
     os.environ["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = "0"
-    with ExitStack() as exits:
+    # Ray prints banners, state dumps and lost nodes' logs to standard output, at any verbosity.
+    with redirect_stdout(StringIO()), ExitStack() as exits:
         begin_imports()
         exits.callback(end_imports)
         if threading.current_thread() is threading.main_thread():

@@ -68,6 +68,8 @@ def test_tables_that_were_embedded_differently_are_not_mixed(run, tmp_path):
         architecture=SimpleNamespace(width=cropped.features.shape[1]),
         takes_images=True,
         takes_features=True,
+        coding=None,
+        reading={},
     )
     as_samples(read_samples("one.parquet"), card)
     with pytest.raises(InputError, match=r"model\.crop_fraction"):

@@ -119,7 +119,8 @@ add_ray_flags(parser)
 with open_cluster(parser.parse_args([])) as cluster:
     cluster.connect()
     import ray
-    print(ray.get(ray.remote(lambda: os.environ["HOME"]).remote()))
+    home = ray.get(ray.remote(lambda: os.environ["HOME"]).remote())
+print(home)
 """
 
 

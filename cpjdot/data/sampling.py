@@ -36,7 +36,7 @@ def sampling_caveats(task: Task) -> list[str]:
         names = "held-out samples", "the target's other samples"
     else:
         chosen, others = drawn, [task.unlabeled]
-        names = "labelled samples", "the unlabelled ones"
+        names = "labelled samples", "the unlabelled ones" if len(task.unlabeled) else "new ones"
 
     signs = []
     # Equal counts are no sign where the pool's own labels, seen in validation, are as even.

@@ -106,3 +106,8 @@ def fail_alike(trials: Sequence[Trial]) -> bool:
 def costs(trial: Trial, objectives: Sequence[str]) -> list[float]:
     metrics = trial.metrics
     return [metrics[name] * (1 if DIRECTIONS[name] == "minimize" else -1) for name in objectives]
+
+
+def state_counts(trials: Sequence[Trial]) -> dict[str, int]:
+    states = [trial.state for trial in trials]
+    return {state: states.count(state) for state in STATE_WORDS if state in states}

@@ -24,6 +24,7 @@ from cpjdot.errors import InputError
 from cpjdot.estimator.arguments import as_domains, class_labels, image_paths
 from cpjdot.models.backbones import check_backbone
 from cpjdot.models.embedding import embedded
+from cpjdot.models.inference import default_device
 from cpjdot.predictor import Prediction, Predictor
 from cpjdot.predictor.auto import AutoSets
 from cpjdot.settings import Settings, flatten
@@ -98,7 +99,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
             warnings.warn(text, stacklevel=2)
 
         assert isinstance(settings.method, AutoSettings)
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = default_device()
         fitted = fit_auto([Candidates(task, [settings.method])], settings, device)
         self.predictor_ = Predictor(AutoSets.new(fitted.model, task, [settings]))
         self.classes_, self.notices_ = classes, [*map(str, task.notices), *too_few]

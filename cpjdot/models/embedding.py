@@ -29,6 +29,7 @@ from cpjdot.feeds.image_loader import CHUNK_ROWS
 from cpjdot.files.tensors import read_tensors, write_tensors
 from cpjdot.models.backbones import Backbone, described, frozen_backbone, import_factory
 from cpjdot.models.extractor import Extractor
+from cpjdot.models.inference import default_device
 from cpjdot.names import counted
 from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
 
@@ -151,7 +152,7 @@ class Embedder:
 
     @cached_property
     def here(self) -> Extractor:
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = default_device()
         return Extractor(self.backbone, self.settings, device, self.workers)
 
     def _computed(

@@ -9,6 +9,10 @@ from torch import Tensor, nn
 from cpjdot.models.precision import true_float32
 
 
+def default_device() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Evaluation mode without gradient; afterwards each submodule is in its former mode."""

@@ -18,7 +18,7 @@ from cpjdot.feeds.feed import FeatureFeed, Feed
 from cpjdot.methods import method_class
 from cpjdot.methods.base import Method
 from cpjdot.models.classifier import Classifier, Model
-from cpjdot.models.inference import outputs
+from cpjdot.models.inference import default_device, outputs
 from cpjdot.models.precision import fine_tunes_in_bfloat16
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
@@ -59,7 +59,7 @@ def train(
     """
     task = task.without_heldout()
     settings = resumed_settings(settings, checkpoint)
-    device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    device = torch.device(device or default_device())
     with _seeded(derive_seed(settings.seed, "training"), device), fitting_threads(settings, task):
         method, optimizer = prepare(settings, task, device)
         state = TrainingState(settings, method, optimizer, device)

@@ -13,6 +13,7 @@ from cpjdot.auto.fit import Candidates, Fitted, assess, fit_auto
 from cpjdot.conformal.full import log_loss
 from cpjdot.conformal.ranks import Ranks
 from cpjdot.data.samples import Task
+from cpjdot.models.inference import default_device
 from cpjdot.predictor import Predictor
 from cpjdot.predictor.auto import AutoSets
 from cpjdot.settings import Settings
@@ -45,7 +46,7 @@ def perform_auto(
     candidates = [
         Candidates(tasks[group[0]], [_recipe(recipes[at]) for at in group]) for group in groups
     ]
-    device = device or ("cuda" if torch.cuda.is_available() else "cpu")
+    device = device or default_device()
     fitted = fit_auto(candidates, recipes[0], device)
     seconds = time.perf_counter() - started
     views = [groups[kept][0] for kept in fitted.kept]

@@ -2,11 +2,10 @@
 
 import logging
 
-import torch
-
 from cpjdot.data.domain import Domain
 from cpjdot.data.integrity import contrast_notices, verify_images
 from cpjdot.data.levels import level_rule
+from cpjdot.models.inference import default_device
 from cpjdot.predictor import Predictor
 from cpjdot.predictor.inputs import as_samples, read_input
 from cpjdot.settings.data import DataSettings
@@ -15,9 +14,7 @@ logger = logging.getLogger(__name__)
 
 
 def open_predictor(folder: str, trust: str | None) -> Predictor:
-    return Predictor.load(
-        folder, trust=trust, device="cuda" if torch.cuda.is_available() else "cpu"
-    )
+    return Predictor.load(folder, trust=trust, device=default_device())
 
 
 def read_new_samples(path: str, predictor: Predictor, data: DataSettings) -> Domain:

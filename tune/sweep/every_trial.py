@@ -26,7 +26,7 @@ from tune.sweep.backbones import backbone_figures, describe_backbones
 from tune.sweep.launch import Sweep
 from tune.sweep.outputs import track_winner
 from tune.sweep.report import count_states, search_sections
-from tune.trials import STATE_WORDS, Trial
+from tune.trials import Trial, state_counts
 
 logger = logging.getLogger(__name__)
 
@@ -68,7 +68,6 @@ class EveryTrial:
         gain = tuning_gain(result, kept)
         words = describe_gain(gain, chosen, full=result.fitted.model.full)
         shares = {name: importances(sweep.space, trials, name) for name in sweep.space.objectives}
-        states = [trial.state for trial in trials]
         summary = write_auto(
             path,
             result,
@@ -82,7 +81,7 @@ class EveryTrial:
                 "winner": {"trial": chosen.number, "parameters": chosen.parameters},
                 "gain": gain,
                 "backbones": backbone_figures(trials, sweep.space),
-                "trials": {state: states.count(state) for state in STATE_WORDS if state in states},
+                "trials": state_counts(trials),
                 "space": {"name": sweep.space.name, **sweep.space.describe()},
                 "importances": shares,
             },

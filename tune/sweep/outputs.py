@@ -23,7 +23,7 @@ from tune.sweep.backbones import backbone_figures, describe_backbones
 from tune.sweep.gain import Gain
 from tune.sweep.progress import brief, describe_metrics, describe_point
 from tune.sweep.report import count_states, front_plot, search_sections
-from tune.trials import STATE_WORDS, Trial, front
+from tune.trials import Trial, front, state_counts
 
 COMPARED = ("set_size", "coverage", "accuracy", "conflict_rate")
 BASELINE_NAMES = {"st": "S+T", "source": "source only"}
@@ -42,14 +42,13 @@ class Outcome:
     baseline: Results
 
     def summary(self) -> dict[str, Any]:
-        states = [trial.state for trial in self.trials]
         baseline = self.baseline.summary
         return self.results.summary | {
             "baseline": {k: baseline[k] for k in ("method", *COMPARED, "runs") if k in baseline},
             "winner": _point(self.winner),
             "gain": self.gain and self.gain.summary(),
             "front": [_point(trial) for trial in front(self.trials, self.space.objectives)],
-            "trials": {state: states.count(state) for state in STATE_WORDS if state in states},
+            "trials": state_counts(self.trials),
             "space": {"name": self.space.name, **self.space.describe()},
             "importances": self.importances,
             "backbones": backbone_figures(self.trials, self.space),

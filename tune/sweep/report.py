@@ -12,7 +12,7 @@ from pipelines.report import page
 from pipelines.report.plots import BLUE, GREY, ORANGE, RED, Plot, plot, shorten
 from tune.space import DIRECTIONS, Choices, Space
 from tune.sweep.backbones import backbone_sections
-from tune.trials import STATE_WORDS, Trial, front
+from tune.trials import STATE_WORDS, Trial, front, state_counts
 
 VALIDATION_ROWS = (
     "All figures of the search come from validation rows. The chosen trial's are flattered by "
@@ -58,8 +58,7 @@ def search_sections(
 
 
 def count_states(trials: Sequence[Trial]) -> str:
-    states = [trial.state for trial in trials]
-    counts = (f"{states.count(s)} {word}" for s, word in STATE_WORDS.items() if s in states)
+    counts = (f"{count} {STATE_WORDS[state]}" for state, count in state_counts(trials).items())
     return f"{len(trials)} trial{'s' * (len(trials) != 1)}: {', '.join(counts)}"
 
 

@@ -12,7 +12,8 @@ from cpjdot.data.provenance import MODEL_KEY, WEIGHTS_KEY
 from cpjdot.errors import InputError
 from cpjdot.files.storage import FORMAT_VERSION, atomic
 from cpjdot.settings import Settings
-from pipelines.cluster.connection import Cluster, add_ray_flags, asks_for_ray, open_cluster
+from pipelines.cluster.connection import Cluster, open_cluster
+from pipelines.cluster.flags import add_ray_flags, asks_for_ray
 from pipelines.command.cli import new_parser, output_folder, run_command, settings_from
 from pipelines.command.output_file import output_file
 

@@ -19,7 +19,8 @@ from pathlib import Path
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import check_makes_model
-from pipelines.cluster.connection import add_ray_flags, lasting_folder, open_cluster
+from pipelines.cluster.connection import lasting_folder, open_cluster
+from pipelines.cluster.flags import add_ray_flags
 from pipelines.command import cli
 from pipelines.command.program import program
 from pipelines.tracking import Tracker

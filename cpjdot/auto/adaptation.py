@@ -23,6 +23,7 @@ from cpjdot.transport.pool import BLOCK_ROWS, Graph, class_cost, couple, walk
 # A random part of a larger pool serves as well, and the model has to store it.
 POOL_ROWS = BLOCK_ROWS
 CHUNK_ROWS = 8192
+HEADS_PER_RECIPE = 2
 ROUNDS = 5
 # The coupling weighs as much as this many labels while it is learnt.
 COUPLING_WEIGHT = 100.0

@@ -1,6 +1,6 @@
 """The model of `--config auto`: adapted heads, and the target's labels that train and rank."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.auto.adaptation import CHUNK_ROWS, Adaptation
+from cpjdot.auto.adaptation import CHUNK_ROWS, HEADS_PER_RECIPE, Adaptation
 from cpjdot.conformal.full import Ridge, Score, below_ties, choose, one_hot, rows_below
 from cpjdot.conformal.ranks import Ranks
 
@@ -62,7 +62,7 @@ class AutoModel:
     def unlabeled(cls, adaptations: Sequence[Adaptation]) -> Self:
         views = tuple(map(View.unlabeled, adaptations))
         counts = torch.zeros_like(views[0].moment[0])
-        return cls(views, 2, counts, counts[:0].long(), True)
+        return cls(views, HEADS_PER_RECIPE, counts, counts[:0].long(), True)
 
     def trained(self, features: Sequence[Features], labels: NDArray[np.int64]) -> Self:
         """With more rows that only train. All of a view's heads share the first one's smoothing."""
@@ -93,12 +93,16 @@ class AutoModel:
         adaptation = replace(view.adaptation, heads=(view.adaptation.heads[own],))
         return replace(self, views=(replace(view, adaptation=adaptation),), defaults=1), at
 
+    def probabilities(self, features: Sequence[Features]) -> NDArray[np.float64]:
+        """Those of `rank`, without the far greater work of ranking."""
+        head = self._ridges[self.chosen]
+        parts = [head.probabilities(rows[self.chosen]) for rows in self._chunks(features)]
+        return torch.cat(parts).double().cpu().numpy()
+
     def rank(self, features: Sequence[Features], score: Score, stratum: NDArray[np.bool_]) -> Ranks:
         """Rank new samples. `stratum` [classes, n] marks the rows that calibrate each class."""
         head, parts = self._ridges[self.chosen], []
-        for start in range(0, max(len(features[0]), 1), SAMPLES_AT_ONCE):
-            chunks = [matrix[start : start + SAMPLES_AT_ONCE] for matrix in features]
-            rows = self._features([v.project(c) for v, c in zip(self.views, chunks, strict=True)])
+        for rows in self._chunks(features):
             probabilities = head.probabilities(rows[self.chosen])
             if self.full:
                 marked = torch.tensor(stratum, device=probabilities.device)
@@ -135,9 +139,20 @@ class AutoModel:
         if self.full:
             probabilities, counts = head.left_out_probabilities(), head.left_out_counts()
         else:
-            rows = self._features([view.points for view in self.views])[self.chosen]
-            probabilities, counts = head.probabilities(rows), head.counts
+            probabilities, counts = self._split_probabilities, head.counts
         return probabilities.cpu().numpy(), score(probabilities, counts).cpu().numpy()
+
+    @cached_property
+    def _split_probabilities(self) -> Tensor:
+        """Of calibration rows that did not train. Every request ranks among these."""
+        rows = self._features([view.points for view in self.views])[self.chosen]
+        return self._ridges[self.chosen].probabilities(rows)
+
+    def _chunks(self, features: Sequence[Features]) -> Iterator[list[Tensor]]:
+        """Each head's features, for as many samples at a time as ranking has room for."""
+        for start in range(0, max(len(features[0]), 1), SAMPLES_AT_ONCE):
+            chunks = [matrix[start : start + SAMPLES_AT_ONCE] for matrix in features]
+            yield self._features([v.project(c) for v, c in zip(self.views, chunks, strict=True)])
 
     def _features(self, points: Sequence[Tensor]) -> list[Tensor]:
         pairs = zip(self.views, points, strict=True)

@@ -25,8 +25,9 @@ from cpjdot.estimator.arguments import as_domains, class_labels, image_paths
 from cpjdot.models.backbones import check_backbone
 from cpjdot.models.embedding import embedded
 from cpjdot.models.inference import default_device
-from cpjdot.predictor import Prediction, Predictor
+from cpjdot.predictor import Predictor
 from cpjdot.predictor.auto import AutoSets
+from cpjdot.predictor.inputs import as_samples
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import AutoSettings
 from cpjdot.settings.loading import load_settings
@@ -112,11 +113,14 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
         """[samples, classes]. These rank the classes, but carry no guarantee themselves."""
-        return self._predict(X, None).probabilities
+        inputs, sets = self._inputs(X), self.predictor_.sets
+        assert isinstance(sets, AutoSets)
+        return sets.probabilities(as_samples(inputs, sets.card))
 
     def predict_set(self, X: Any, alpha: float | None = None) -> NDArray[np.bool_]:
         """[samples, classes]: whether each class is in the sample's set. Any α needs no new fit."""
-        return self._predict(X, alpha).mask
+        inputs = self._inputs(X)
+        return self.predictor_.predict(inputs, self.alpha if alpha is None else alpha).mask
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, for `Predictor.load`, `cpjdot predict` and `cpjdot audit`."""
@@ -152,12 +156,12 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
             )
         return settings
 
-    def _predict(self, X: Any, alpha: float | None) -> Prediction:
+    def _inputs(self, X: Any) -> Any:
         check_is_fitted(self)
-        if not self.predictor_.card.takes_images:
-            with _as_input_errors():
-                X = self._table(X, reset=False)
-        return self.predictor_.predict(X, self.alpha if alpha is None else alpha)
+        if self.predictor_.card.takes_images:
+            return X
+        with _as_input_errors():
+            return self._table(X, reset=False)
 
     def _table(self, X: Any, *, reset: bool) -> pd.DataFrame:
         """A frame's columns keep their kinds. Anything else must be numbers."""

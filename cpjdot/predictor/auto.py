@@ -83,9 +83,17 @@ class AutoSets:
     def reference_probabilities(self) -> NDArray[np.float64]:
         return self.model.rank_own_rows(*self._scoring()).probabilities
 
+    def with_card(self, card: ModelCard) -> Self:
+        return replace(self, card=card)
+
     def check_trust(self) -> None:
         for encoder in self.encoders:
             check_trust(encoder.settings, encoder.trust)
+
+    def probabilities(self, samples: Domain) -> NDArray[np.float64]:
+        probabilities = self.model.probabilities(self._features(samples))
+        check_finite(samples, np.isfinite(probabilities.sum(1)))
+        return probabilities
 
     def predict(
         self, samples: Domain, alpha: float, confidence: float | None, *, never_empty: bool

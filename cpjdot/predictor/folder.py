@@ -49,6 +49,7 @@ class ModelCard(Section):
     temperature: Positive
     shares: tuple[Positive, ...] | None = None  # of the classes, for the score `pas`
     more_backbones: tuple[dict[str, Any], ...] = ()  # that a searched `auto` model chooses among
+    caveats: tuple[str, ...] = ()  # what the data check found against the guarantee
 
     @property
     def strata(self) -> Strata:
@@ -75,6 +76,7 @@ def new_card(settings: Settings, task: Task, architecture: Architecture, **more:
         model=model,
         backbone_config=config,
         eval=settings.eval,
+        caveats=tuple(map(str, task.caveats)),
         **more,
     )
 

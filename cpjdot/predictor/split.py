@@ -10,11 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.conformal.calibration import (
-    class_thresholds,
-    p_values,
-    prediction_sets,
-)
+from cpjdot.conformal.calibration import class_thresholds, p_values, prediction_sets
 from cpjdot.conformal.scores import score_matrix
 from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.domain import Domain, Texts
@@ -69,6 +65,11 @@ class SplitSets:
     @property
     def card(self) -> ModelCard:
         return self.network.card
+
+    def with_card(self, card: ModelCard) -> Self:
+        old = self.network
+        network = StoredNetwork(card, old.weights, trust=old.trust, device=old.device)
+        return replace(self, network=network)
 
     def check_trust(self) -> None:
         self.network.check_trust()

@@ -10,7 +10,6 @@ import argparse
 import importlib.util
 import json
 import logging
-import math
 import os
 import signal
 import socket
@@ -29,8 +28,8 @@ from cpjdot.files.hub import CONFIG
 from cpjdot.settings import Settings
 from cpjdot.settings.model import is_factory
 from pipelines.cluster import checks, devices
+from pipelines.cluster.flags import JOB_VARIABLE
 from pipelines.cluster.head import LocalHead, local_head
-from pipelines.command.cli import positive_int
 from pipelines.command.imports import begin_imports, end_imports
 
 if TYPE_CHECKING:
@@ -39,7 +38,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 PACKAGES = ("cpjdot", "pipelines", "tune")
-JOB_VARIABLE = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 AUTOSCALED_CONCURRENCY = 8
 IMAGES_CHECKED = 200
 
@@ -59,30 +57,6 @@ class Workers:
     def __str__(self) -> str:
         gpus = f" and {self.gpus:.3g} GPU{'s' * (self.gpus > 1)}" if self.gpus else ""
         return f"{self.concurrent} at a time on {self.cpus:g} CPU{'s' * (self.cpus > 1)}{gpus} each"
-
-
-def add_ray_flags(parser: argparse.ArgumentParser, otherwise: str = "start Ray") -> None:
-    add = parser.add_argument_group("Ray").add_argument
-    add(
-        "--address",
-        metavar="HOST:PORT",
-        help=f"join this cluster, or 'auto' (default: {otherwise})",
-    )
-    add("--cpus-per-trial", type=_cpus, metavar="N", help="default: 1, or for images a GPU's share")
-    add(
-        "--gpus-per-trial",
-        type=_gpus,
-        metavar="N",
-        help="a whole number, or a fraction of one GPU (default: what fills the machines)",
-    )
-    add("--max-concurrent", type=positive_int, metavar="N", help="default: as many as fit")
-    add("--autoscale", action="store_true", help="wait for nodes that the cluster will start")
-
-
-def asks_for_ray(args: argparse.Namespace) -> bool:
-    """For a command that can do without: whether it has any Ray flag, or runs as a Ray job."""
-    sizes = args.cpus_per_trial, args.gpus_per_trial, args.max_concurrent
-    return bool(args.address or args.autoscale or any(sizes)) or JOB_VARIABLE in os.environ
 
 
 class Cluster:
@@ -287,22 +261,3 @@ def _live_nodes() -> list[checks.Node]:
     import ray
 
     return [node for node in ray.nodes() if node["Alive"]]
-
-
-def _cpus(text: str) -> float:
-    amount = _gpus(text)
-    if amount == 0:
-        raise argparse.ArgumentTypeError("needs more than 0")
-    return amount
-
-
-def _gpus(text: str) -> float:
-    try:
-        amount = float(text)
-    except ValueError:
-        amount = math.nan
-    if not (0.001 <= amount < 1 or (amount >= 0 and amount.is_integer())):
-        raise argparse.ArgumentTypeError(
-            f"needs a whole number, or a fraction from 0.001 to 1, not {text!r}"
-        )
-    return amount

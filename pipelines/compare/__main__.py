@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from contextlib import chdir, nullcontext
 from pathlib import Path
 
-from pipelines.cluster.connection import add_ray_flags, lasting_folder, open_cluster
+from pipelines.cluster.connection import lasting_folder, open_cluster
+from pipelines.cluster.flags import add_ray_flags
 from pipelines.command import cli
 from pipelines.tracking import Tracker
 from tune.comparison.folder import ComparisonFolder, claim_folder, read_manifest

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from cpjdot.auto.adaptation import HEADS_PER_RECIPE
 from cpjdot.auto.fit import Candidates, Fitted, assess, fit_auto
 from cpjdot.conformal.full import log_loss
 from cpjdot.conformal.ranks import Ranks
@@ -32,6 +33,9 @@ class AutoResult:
     run: RankedRun
     order: list[int]
     views: list[int]
+
+    def recipe_of(self, head: int) -> int:
+        return self.order[head // HEADS_PER_RECIPE]
 
 
 def perform_auto(

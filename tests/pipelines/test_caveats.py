@@ -2,13 +2,19 @@ import json
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from cpjdot.data.predictions import Predictions
 from cpjdot.names import Caveat
+from cpjdot.predictor import Predictor
 from cpjdot.settings import Settings
+from cpjdot.settings.loading import load_settings
 from pipelines.report.outputs import write_results
 from pipelines.results.stored import StoredRun, read_runs, store_run
 from pipelines.results.summary import describe, evaluate_stored
+from pipelines.runs.auto import perform_auto, write_auto
+from tests.deployed import deploy, table_settings
+from tests.synthetic import blob_task
 from tune.comparison import tables
 from tune.comparison.results import Result, Results
 
@@ -24,6 +30,24 @@ def test_a_stored_caveat_stands_beside_the_coverage(tmp_path):
     assert "Notice: Patients are ignored." in printed and "unused" not in printed
     write_results(tmp_path, results, report=False)
     assert "Patients are ignored." in json.loads((tmp_path / "summary.json").read_text())["notices"]
+
+
+@pytest.mark.parametrize("method", ["st", "auto"])
+def test_a_saved_model_repeats_its_caveats_until_it_is_recalibrated(method, tmp_path, caplog):
+    task = replace(blob_task(), notices=("A column is unused.", Caveat("Patients are ignored.")))
+    if method == "auto":
+        settings = load_settings("auto")
+        write_auto(tmp_path, perform_auto([settings], [task]), [settings], task)
+    else:
+        deploy(table_settings(), task).save(tmp_path)
+    predictor, new = Predictor.load(tmp_path), task.heldout
+    predictor.predict(new.features)
+    assert "Patients are ignored." in caplog.text and "unused" not in caplog.text
+
+    caplog.clear()
+    predictor.recalibrate(new.features, np.array(task.classes)[new.labels]).predict(new.features)
+    assert "Patients" not in caplog.text
+    assert predictor.card.caveats == ("Patients are ignored.",)
 
 
 def test_a_comparison_shows_caveats_above_its_tables():

@@ -13,6 +13,7 @@ import numpy as np
 from optuna import create_study
 from optuna.samplers import RandomSampler
 
+from cpjdot.auto.adaptation import HEADS_PER_RECIPE
 from cpjdot.conformal.full import SIGNIFICANCE
 from cpjdot.seeds import derive_seed
 from pipelines.report import page
@@ -64,7 +65,7 @@ class EveryTrial:
         logger.info("Fitting one model with the heads of %d trials.", len(kept))
         recipes = [sweep.settings.override(trial.parameters) for trial in kept]
         result = perform_auto(recipes, [sweep.task_of(trial.parameters) for trial in kept])
-        chosen = kept[result.order[result.fitted.head // 2]]
+        chosen = kept[result.recipe_of(result.fitted.head)]
         gain = tuning_gain(result, kept)
         words = describe_gain(gain, chosen, full=result.fitted.model.full)
         shares = {name: importances(sweep.space, trials, name) for name in sweep.space.objectives}
@@ -97,17 +98,17 @@ class EveryTrial:
 
 def tuning_gain(result: AutoResult, trials: Sequence[Trial]) -> dict[str, Any] | None:
     """How far the best other trial lowers trial 0's log loss, paired by row."""
-    losses = result.fitted.losses
-    if len(losses) == 2 or losses.shape[1] < 2:
+    losses, chosen, own = result.fitted.losses, result.fitted.head, HEADS_PER_RECIPE
+    if len(losses) == own or losses.shape[1] < 2:
         return None
     means = losses.mean(1)
-    best = result.fitted.head if result.fitted.head >= 2 else 2 + int(means[2:].argmin())
-    gains = losses[means[:2].argmin()] - losses[best]
+    best = chosen if chosen >= own else own + int(means[own:].argmin())
+    gains = losses[means[:own].argmin()] - losses[best]
     return {
-        "trial": trials[result.order[best // 2]].number,
+        "trial": trials[result.recipe_of(best)].number,
         "log_loss": float(gains.mean()),
         "standard_error": float(gains.std(ddof=1) / np.sqrt(len(gains))),
-        "of": float(means[:2].min()),
+        "of": float(means[:own].min()),
     }
 
 

@@ -57,6 +57,11 @@ def test_it_is_config_auto(fitted, tmp_path):
     )
 
 
+def test_probabilities_are_those_that_come_with_the_sets(fitted):
+    with_sets = fitted.predictor_.predict(NEW).probabilities
+    np.testing.assert_array_equal(fitted.predict_proba(NEW), with_sets)
+
+
 def test_it_clones_pickles_saves_and_ends_a_pipeline(fitted, tmp_path):
     sets = fitted.predict_set(NEW)
     assert 1 < sets.sum(1).mean() < fitted.predict_set(NEW, alpha=0.02).sum(1).mean()

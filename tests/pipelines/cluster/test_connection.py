@@ -13,13 +13,8 @@ import pytest
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from pipelines.cluster.checks import slots
-from pipelines.cluster.connection import (
-    JOB_VARIABLE,
-    Workers,
-    add_ray_flags,
-    lasting_folder,
-    open_cluster,
-)
+from pipelines.cluster.connection import Workers, lasting_folder, open_cluster
+from pipelines.cluster.flags import JOB_VARIABLE, add_ray_flags
 from tests.synthetic import blob_task
 
 
@@ -113,7 +108,8 @@ def test_a_joined_cluster_gets_the_code_and_is_checked(ray_address, tmp_path, mo
 
 LOCAL_RUN = """
 import argparse, os
-from pipelines.cluster.connection import add_ray_flags, open_cluster
+from pipelines.cluster.connection import open_cluster
+from pipelines.cluster.flags import add_ray_flags
 parser = argparse.ArgumentParser()
 add_ray_flags(parser)
 with open_cluster(parser.parse_args([])) as cluster:

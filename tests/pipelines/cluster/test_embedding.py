@@ -5,8 +5,9 @@ import ray
 
 from cpjdot.feeds.image_loader import CHUNK_ROWS
 from cpjdot.models.embedding import Embedder, embed_samples
-from pipelines.cluster.connection import add_ray_flags, open_cluster
+from pipelines.cluster.connection import open_cluster
 from pipelines.cluster.embedding import RayExtractor
+from pipelines.cluster.flags import add_ray_flags
 from tests.photos import TINY, photo_settings, write_photos
 
 

@@ -7,12 +7,13 @@ BIN := $(VENV)/bin
 sweep: install
 	$(BIN)/python -m tune.search --space crm $(ARGS)
 
+# The tests start many processes, which should not each compile the source again.
 test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses=2
 
 install: $(VENV)/.installed
 

@@ -118,19 +118,19 @@ class Cluster:
             raise InputError(checks.unmet_request(_live_nodes(), workers.cpus, workers.gpus))
 
     def check_inputs(self, settings: Settings, task: "Task") -> None:
-        """Check that each node that can run a trial reads the weights and a spread of images."""
-        if self._head is not None or not task.has_images or settings.model.frozen:
+        """Check that the other nodes read the weights and a spread of images."""
+        if not task.has_images or settings.model.frozen:
             return
         files = Path(settings.model.weights), Path(settings.model.backbone, CONFIG)
         paths = [str(file) for file in files if file.is_file()]
         for part in (task.source, task.labeled, task.unlabeled, task.validation, task.heldout):
             if part.paths is not None:
                 paths.extend(part.paths[:: len(part) // IMAGES_CHECKED + 1])
-        checks.check_readable(self._usable_nodes(), paths)
+        checks.check_readable(self._other_nodes(), paths)
 
     def check_storage(self, folder: Path, remedy: str) -> None:
-        """Create `folder`, and check that each node that can run a trial can write to it."""
-        checks.check_shared([] if self._head else self._usable_nodes(), folder, remedy)
+        """Create `folder`, and check that the other nodes can write to it."""
+        checks.check_shared(self._other_nodes(), folder, remedy)
 
     def _probe_gpus(self) -> None:
         """Ray counts every accelerator, whether or not this torch can compute on it."""
@@ -147,6 +147,10 @@ class Cluster:
                     logger.info("Torch can use %s.", gpus)
                 else:
                     logger.warning("Torch cannot use %s: %s.", gpus, problem)
+
+    def _other_nodes(self) -> list[checks.Node]:
+        """That can run a job. The driver sees its own node's files without starting a worker."""
+        return [node for node in self._usable_nodes() if node["NodeID"] != _own_node()]
 
     def _usable_nodes(self) -> list[checks.Node]:
         cpus, gpus = self.workers.cpus, self.workers.gpus
@@ -255,6 +259,12 @@ def _check_address(address: str) -> None:
 def _interrupt_on_sigterm() -> None:
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def _own_node() -> str:
+    import ray
+
+    return ray.get_runtime_context().get_node_id()
 
 
 def _live_nodes() -> list[checks.Node]:

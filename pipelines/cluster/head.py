@@ -145,6 +145,8 @@ def _serve(folder: str, options: dict[str, Any]) -> None:
     # Each takes a second to start, and `ray.init` has no setting against them.
     for service in ("monitor", "log_monitor", "api_server"):
         setattr(Node, f"start_{service}", lambda *_, **__: None)
+    # Without its dashboard's packages, Ray also does without an agent that polls the machine.
+    ray._private.utils.get_dashboard_dependency_error = ImportError
     ray.init(
         address="local", include_dashboard=False, log_to_driver=False, _temp_dir=folder, **options
     )

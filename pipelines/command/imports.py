@@ -21,13 +21,12 @@ def end_imports() -> None:
 
 
 @contextmanager
-def hidden(package: str) -> Iterator[None]:
-    """Keep a library from loading a slow package that it can do without."""
-    if package in sys.modules:
-        yield
-        return
-    sys.modules[package] = None  # type: ignore[assignment]
+def hidden(*packages: str) -> Iterator[None]:
+    """Keep a library from loading slow packages that it can do without."""
+    absent = [package for package in packages if package not in sys.modules]
+    sys.modules.update(dict.fromkeys(absent))  # type: ignore[arg-type]
     try:
         yield
     finally:
-        del sys.modules[package]
+        for package in absent:
+            del sys.modules[package]

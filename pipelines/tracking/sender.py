@@ -14,17 +14,20 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from pipelines.command.imports import begin_imports, end_imports
+from pipelines.command.imports import begin_imports, end_imports, hidden
 from pipelines.tracking.journal import Journal
 from pipelines.tracking.store import Store, find_store
 
 BATCH_SECONDS = 2.0
 LONGEST_RETRY_SECONDS = 15.0
+# Optional to MLflow, and a third of its import. Another store's plugin may need them.
+UNUSED_BY_SQLITE = ("numpy", "pandas", "pyarrow", "scipy")
 
 
 def carry(journal: Journal, store: Store, done: threading.Event, tell: Callable[..., None]) -> bool:
     """Deliver until the job is `done`, and then once more. True if that last round succeeded."""
-    from pipelines.tracking.delivery import Delivery, prepare_database
+    with hidden(*UNUSED_BY_SQLITE if store.file else ()):
+        from pipelines.tracking.delivery import Delivery, prepare_database
 
     with suppress(Exception):  # a head start only: delivery tries again, and reports
         prepare_database(store)

@@ -44,18 +44,19 @@ def ids(path):
     return set(pq.read_table(path)["id"].to_pylist())
 
 
-def test_a_comparison_runs_extends_and_refuses_other_data(ray_address, tmp_path, capsys):
-    out, store = tmp_path / "out", f"sqlite:///{tmp_path}/mlflow.db"
-    command = ["--config", write_grid(tmp_path), "--out", str(out), "--tracking-uri", store]
+def test_a_comparison_runs_extends_and_refuses_other_data(ray_address, store, tmp_path, capsys):
+    out = tmp_path / "out"
+    command = ["--config", write_grid(tmp_path), "--out", str(out), "--tracking-uri", store.uri]
     command += ["--address", ray_address]
 
-    assert main([*command, "--methods", "st,explosive", "--seeds", "1"]) == 1
+    one_worker = ["--max-concurrent", "1"]
+    assert main([*command, "--methods", "st,explosive", "--seeds", "1", *one_worker]) == 1
     assert "DivergedError" in capsys.readouterr().out
     before = {path: time for path, time in written(out).items() if "explosive" not in path.parts}
     assert len(before) == 1
 
     extension = [*command, "--methods", "source,st", "--seeds", "2"]
-    assert main(extension) == 0
+    assert main([*extension, *one_worker]) == 0
     assert before.items() <= written(out).items()
     jobs = out / "jobs" / "blobs"
     reported = [jobs / method / f"seed-{seed}" for method in ("source", "st") for seed in (0, 1)]
@@ -89,7 +90,7 @@ def test_a_comparison_runs_extends_and_refuses_other_data(ray_address, tmp_path,
         for metric in ("set_size", "coverage", "conflict_rate"):
             assert float(last[f"{metric}_hps_0.2"]) == pytest.approx(alone[metric]["mean"])
 
-    runs = runs_in(store)
+    runs = runs_in(store.uri)
     parent = runs.pop("compare grid")
     assert len(runs) == len(written(out)) and len(parent.inputs.dataset_inputs) == 2
     assert {run.data.tags["mlflow.parentRunId"] for run in runs.values()} == {parent.info.run_id}

@@ -1,5 +1,3 @@
-import os
-import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -90,7 +88,7 @@ def test_labels_groups_and_splits_are_kept(run, tmp_path):
     assert [column.tolist() for column in kept] == list(rows.values())
 
 
-def test_unreadable_files_are_listed_together_and_skipped_only_on_request(run, tmp_path):
+def test_unreadable_files_are_listed_together_and_skipped_only_on_request(run, tmp_path, caplog):
     write_photos(tmp_path / "photos", 6)
     folder = tmp_path / "photos/red"
     (folder / "half.png").write_bytes((folder / "000.png").read_bytes()[:400])
@@ -100,15 +98,9 @@ def test_unreadable_files_are_listed_together_and_skipped_only_on_request(run, t
         run("photos")
     assert not (tmp_path / "out.parquet").exists()
 
-    command = [sys.executable, "-m", "pipelines.embed", *sys.argv[1:]]
-    skipping = subprocess.run(
-        [*command, "--set=data.skip_unreadable=true"],
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])},
-        capture_output=True,
-        text=True,
-    )
-    assert "skipped 3 unreadable images" in skipping.stderr
-    assert len(read_samples("out.parquet")) == 6
+    caplog.set_level("INFO", "pipelines")
+    assert len(run("photos", "--set=data.skip_unreadable=true")) == 6
+    assert "skipped 3 unreadable images" in caplog.text
 
 
 def test_mistakes_are_refused_and_lose_nothing(run, tmp_path):

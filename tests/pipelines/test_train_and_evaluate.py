@@ -2,6 +2,7 @@
 
 import io
 import logging
+import shutil
 from contextlib import redirect_stdout
 from types import SimpleNamespace
 
@@ -30,14 +31,14 @@ class InterruptAtFirstReport(logging.Handler):
 
 
 @pytest.fixture(scope="module")
-def run(tmp_path_factory):
+def run(tmp_path_factory, empty_database):
     root, task = tmp_path_factory.mktemp("commands"), blob_task(rows=300, spread=0.6)
     for name, samples in {"source": task.source, "target": task.heldout}.items():
         table = pd.DataFrame(samples.features).add_prefix("x")
         table.assign(label=np.array(task.classes)[samples.labels]).to_parquet(
             root / f"{name}.parquet"
         )
-    folder, uri = root / "run", f"sqlite:///{root}/mlflow.db"
+    folder, uri = root / "run", f"sqlite:///{shutil.copy(empty_database, root)}"
     flags = [f"--{name}={root / name}.parquet" for name in ("source", "target")]
     flags += [f"--out={folder}", f"--tracking-uri={uri}", *(f"--set={text}" for text in CHANGES)]
 

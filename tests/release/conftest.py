@@ -28,8 +28,9 @@ def assert_predicts_as_recorded(folder, inputs, recorded, tolerance):
 
 
 @pytest.fixture(scope="session")
-def unpacked(tmp_path_factory):
+def unpacked(tmp_path_factory, empty_database):
     folder = tmp_path_factory.mktemp("release")
+    shutil.copy(empty_database, folder)
     with tarfile.open(HERE / "stored.tar.xz") as archive:
         archive.extractall(folder / "stored", filter="data")
     return folder

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -119,8 +120,12 @@ def _ps(*arguments):
 def stored_trials(out):
     """The trials as Optuna itself reads them."""
     path = out / "study.jsonl"
-    if not path.exists():
-        return []
+    return _trials_in(path, path.stat().st_size) if path.exists() else []
+
+
+@lru_cache(1)
+def _trials_in(path, size):
+    """A journal only grows, and tests poll it."""
     storage = optuna.storages.JournalStorage(JournalFileBackend(str(path)))
     if not storage.get_all_studies():
         return []

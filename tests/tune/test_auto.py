@@ -17,11 +17,11 @@ TASK = blob_task(rows=150, spread=0.6)
 
 
 @pytest.fixture
-def flags(tmp_path):
+def flags(tmp_path, store):
     for name, samples in (("source", TASK.source), ("target", TASK.validation)):
         np.savez(tmp_path / name, features=samples.features, labels=samples.labels)
     inputs = [f"--{name}={tmp_path / name}.npz" for name in ("source", "target")]
-    places = f"--out={tmp_path}/out", f"--tracking-uri=sqlite:///{tmp_path}/mlflow.db"
+    places = f"--out={tmp_path}/out", f"--tracking-uri={store.uri}"
     return ["--config=auto", "--set=data.labels=50", *inputs, *places]
 
 

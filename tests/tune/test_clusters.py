@@ -36,7 +36,8 @@ def test_a_submitted_job_places_trials_on_gpus_and_survives_a_lost_node(tmp_path
     flags += ["--gpus-per-trial=0.5", "--set=train.steps=600"]
 
     with two_nodes() as cluster, (tmp_path / "log").open("w") as log:
-        too_large = [*write_inputs(tmp_path), f"--address={cluster.address}", "--gpus-per-trial=2"]
+        too_large = [*write_inputs(tmp_path), f"--address={cluster.address}"]
+        too_large += ["--cpus-per-trial=2", "--gpus-per-trial=0"]
         with pytest.raises(InputError, match="only nodes with 1 CPUs and 1 GPUs"):
             main([*too_large, f"--out={tmp_path / 'unused'}", f"--tracking-uri={store.uri}"])
 

@@ -9,6 +9,7 @@ import sys
 from types import SimpleNamespace
 from urllib.parse import parse_qs
 
+import mlflow.pyfunc
 import pandas as pd
 import pytest
 import torch
@@ -36,10 +37,6 @@ from tests.tune.harness import (
 )
 from tune.search import main
 
-PREDICT = """
-import sys, mlflow.pyfunc, pandas
-print(len(mlflow.pyfunc.load_model(sys.argv[1]).predict(pandas.read_parquet(sys.argv[2]))))
-"""
 GROUPS = "--set=data.class_groups={low: [class 0, class 1], high: [class 2, class 3]}"
 
 
@@ -122,14 +119,8 @@ def test_a_finished_sweep_only_prints_its_result_and_its_model_loads(reference, 
     ]
     assert sorted(linked) == sorted(complete) and linked[0] == runs["trial 0"].info.run_id
     uri = printed.split("MLflow model")[1].split()[0]
-    table = reference.out.parent / "source.parquet"
-    loaded = subprocess.run(
-        [sys.executable, "-c", PREDICT, uri, table],
-        cwd=table.parent,
-        capture_output=True,
-        text=True,
-    )
-    assert loaded.stdout.split() == ["240"], loaded.stderr
+    table = pd.read_parquet(reference.out.parent / "source.parquet")
+    assert len(mlflow.pyfunc.load_model(uri).predict(table)) == 240
 
 
 def test_interruptions_and_scrambled_heldout_labels_change_nothing(

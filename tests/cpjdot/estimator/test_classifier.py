@@ -163,6 +163,8 @@ def test_the_front_door_is_light():
     code = (
         "import sys, cpjdot; assert 'torch' not in sys.modules\n"
         "cpjdot.SetClassifier(0.5).fit([[0], [1], [2], [3]], [0, 0, 1, 1]).predict_set([[1]])\n"
-        "assert not {'ray', 'mlflow', 'optuna'} & sys.modules.keys()"
+        "assert not {'ray', 'mlflow', 'optuna'} & sys.modules.keys()\n"
+        "assert {'cpjdot.predictor', 'cpjdot.models.embedding'} <= sys.modules.keys()\n"
+        "assert not {'timm', 'transformers', 'huggingface_hub', 'pydicom'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[3])

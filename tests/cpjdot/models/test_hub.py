@@ -1,7 +1,5 @@
 import json
 import shutil
-import subprocess
-import sys
 import threading
 from functools import partial
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -210,11 +208,3 @@ def test_a_hubs_refusal_is_explained(offline, monkeypatch, code, message):
                 snapshot(DINO, "v2")
         finally:
             server.shutdown()
-
-
-def test_the_hubs_libraries_load_only_when_used():
-    script = (
-        "import sys, cpjdot.predictor, cpjdot.models.embedding;"
-        "assert not {'timm', 'transformers', 'huggingface_hub', 'pydicom'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)

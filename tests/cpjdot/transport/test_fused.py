@@ -53,6 +53,7 @@ def test_the_largest_kernel_compiles_for_cuda(tmp_path, monkeypatch):
     from cpjdot.transport.triton_kernel import sinkhorn_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("DISABLE_PTXAS_OPT", "1")  # optimising takes far longer than compiling
     types = ["*fp32"] * 5 + ["*i1", "*i64"] + ["i32"] * 3 + ["fp32"] * 5 + ["constexpr"] * 2
     source = triton.compiler.ASTSource(
         sinkhorn_kernel,

@@ -92,6 +92,7 @@ def test_a_joined_cluster_gets_the_code_and_is_checked(ray_address, tmp_path, mo
         assert cluster.connect(["own_backbones:build"]) == Workers(cpus=1, gpus=0, concurrent=2)
         width, location = ray.get(ray.remote(imported).remote())
         assert width == 7 and "py_modules_files" in location
+        monkeypatch.setattr("pipelines.cluster.connection._own_node", lambda: "another node")
         cluster.check_storage(tmp_path / "checkpoints", "")
         # A path that means another folder to each process, as a node's own disk does.
         with monkeypatch.context() as patch, pytest.raises(InputError, match="does not share"):

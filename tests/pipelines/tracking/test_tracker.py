@@ -1,26 +1,16 @@
 """Trackers with their real senders, real kills and a real MLflow server."""
 
 import logging
-import os
 import signal
-import socket
 import subprocess
 import sys
-import time
-import urllib.request
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import pytest
 
 from pipelines.tracking import Tracker
+from tests.pipelines.tracking.server import eventually, free_port, mlflow_server, reachable
 from tests.pipelines.tracking.stored import curve, runs_in, statuses
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 240
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
 
 
 @pytest.fixture
@@ -100,45 +90,19 @@ def test_nothing_stays_running_or_is_repeated_after_a_kill(store, tmp_path, kill
     assert curve(store.uri, runs_in(store.uri)["resumed"], "loss") == [(1, 2.0), (2, 1.0)]
 
 
-@contextmanager
-def mlflow_server(store, port):
-    def answers():
-        assert server.poll() is None
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        try:
-            return direct.open(f"http://127.0.0.1:{port}/health", timeout=5).read() == b"OK"
-        except OSError:
-            return False
-
-    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", store.uri]
-    with subprocess.Popen(
-        [*command, "--host", "127.0.0.1", "--port", str(port), "--workers", "1"],
-        cwd=store.file.parent,
-        env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
-        start_new_session=True,
-    ) as server:
-        try:
-            eventually(answers)
-            yield
-        finally:
-            os.killpg(server.pid, signal.SIGKILL)
-
-
 def test_a_server_that_stops_and_returns_gets_everything(
     store, tmp_path, model_folder, caplog, monkeypatch
 ):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+    port = free_port()
     address, uri = f"http://127.0.0.1:{port}", f"http://ann:hunter2@127.0.0.1:{port}"
     caplog.set_level(logging.INFO, "pipelines")
     monkeypatch.setattr(logging.getLogger("pipelines"), "propagate", True)
 
-    with ExitStack() as servers:
+    with mlflow_server(store) as server, ExitStack() as returned:
         with Tracker(uri, tmp_path / "long") as tracker:
             run = tracker.run("long", name="long")
             run.log_metrics({"loss": 3.0}, step=1)
-            with mlflow_server(store, port):
+            with reachable(server, at=port):
                 eventually(lambda: "long" in runs_in(store.uri))
             caplog.clear()
             run.log_metrics({"loss": 2.0}, step=2)
@@ -149,7 +113,7 @@ def test_a_server_that_stops_and_returns_gets_everything(
             assert not short.delivered
             assert f"pipelines.tracking {tmp_path}/short --tracking-uri {address}" in caplog.text
 
-            servers.enter_context(mlflow_server(store, port))
+            returned.enter_context(reachable(server, at=port))
             eventually(lambda: len(curve(store.uri, runs_in(store.uri)["long"], "loss")) == 2)
             run.log_metrics({"loss": 1.0}, step=3)
         command = [sys.executable, "-m", "pipelines.tracking", tmp_path / "short"]

@@ -40,7 +40,7 @@ def test_a_search_embeds_on_workers_and_finds_the_better_backbone(
     flags += [f"--space={tmp_path / 'space.yaml'}", f"--address={ray_address}", "--seeds=1"]
     flags += [f"--tracking-uri={store}", *(f"--set={setting}" for setting in settings)]
 
-    assert search.main([*flags, "--trials=2"]) == 0
+    assert search.main([*flags, "--trials=2", "--max-concurrent=1"]) == 0
 
     out = tmp_path / "out"
     assert pd.read_parquet(out / "trials.parquet")["model.backbone"].tolist() == [GLARE, TINY]

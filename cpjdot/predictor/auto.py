@@ -83,9 +83,6 @@ class AutoSets:
     def reference_probabilities(self) -> NDArray[np.float64]:
         return self.model.rank_own_rows(*self._scoring()).probabilities
 
-    def with_card(self, card: ModelCard) -> Self:
-        return replace(self, card=card)
-
     def check_trust(self) -> None:
         for encoder in self.encoders:
             check_trust(encoder.settings, encoder.trust)

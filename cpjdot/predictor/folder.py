@@ -17,6 +17,7 @@ from cpjdot.files.storage import atomic, damaged, read_json, write_json
 from cpjdot.files.tensors import read_tensors, write_tensors
 from cpjdot.models.backbones import described
 from cpjdot.models.classifier import Architecture
+from cpjdot.names import counted
 from cpjdot.settings import Settings
 from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.model import ModelSettings
@@ -49,11 +50,20 @@ class ModelCard(Section):
     temperature: Positive
     shares: tuple[Positive, ...] | None = None  # of the classes, for the score `pas`
     more_backbones: tuple[dict[str, Any], ...] = ()  # that a searched `auto` model chooses among
-    caveats: tuple[str, ...] = ()  # what the data check found against the guarantee
+    caveats: int = 0  # only counted, as their texts may name patients and files
 
     @property
     def strata(self) -> Strata:
         return class_strata(self.eval.calibration, self.classes, self.class_groups)
+
+    @property
+    def caveat_notice(self) -> str | None:
+        if not self.caveats:
+            return None
+        return (
+            f"This model's data drew {counted(self.caveats, 'warning')} that its coverage may not "
+            "hold. Read its run's report, or `notices_` of its estimator, before you rely on it."
+        )
 
 
 def new_card(settings: Settings, task: Task, architecture: Architecture, **more: Any) -> ModelCard:
@@ -76,7 +86,7 @@ def new_card(settings: Settings, task: Task, architecture: Architecture, **more:
         model=model,
         backbone_config=config,
         eval=settings.eval,
-        caveats=tuple(map(str, task.caveats)),
+        caveats=len(task.caveats),
         **more,
     )
 

@@ -1,7 +1,6 @@
 """A trained and calibrated model, which turns new samples into prediction sets."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -118,17 +117,13 @@ class Predictor:
                     )
         samples = replace(samples, **given)
         samples = samples.take(samples.has_label)
-        notices: Sequence[str] = ()
         if groups is None:
             found, notices = trusted_groups(samples.name, samples.groups, samples.grouping)
             samples = replace(samples, groups=found)
             for notice in notices:
                 logger.log(logging.WARNING if isinstance(notice, Caveat) else logging.INFO, notice)
         indices = class_indices(samples, self.classes)
-        sets = self.sets.recalibrated(samples, indices)
-        # The earlier caveats were about samples that no longer calibrate.
-        caveats = tuple(str(n) for n in (*samples.notices, *notices) if isinstance(n, Caveat))
-        return replace(self, sets=sets.with_card(sets.card.model_copy(update={"caveats": caveats})))
+        return replace(self, sets=self.sets.recalibrated(samples, indices))
 
     def _checked_level(self, alpha: float, confidence: float | None) -> float | None:
         """The confidence to use. Whatever weakens the sets at this level is logged."""
@@ -138,8 +133,8 @@ class Predictor:
         counts = strata.count(self.calibration_labels)
         if notice := shortage_notice(counts, strata, alpha, confidence):
             logger.warning(notice)
-        for caveat in self.card.caveats:
-            logger.warning("When this model was calibrated: %s", caveat)
+        if notice := self.card.caveat_notice:
+            logger.warning(notice)
         if self.calibration_seen:
             logger.warning(
                 "This model was calibrated on samples that it trained on, so coverage is not "

@@ -66,11 +66,6 @@ class SplitSets:
     def card(self) -> ModelCard:
         return self.network.card
 
-    def with_card(self, card: ModelCard) -> Self:
-        old = self.network
-        network = StoredNetwork(card, old.weights, trust=old.trust, device=old.device)
-        return replace(self, network=network)
-
     def check_trust(self) -> None:
         self.network.check_trust()
 

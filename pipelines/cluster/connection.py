@@ -17,7 +17,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, chdir, contextmanager, redirect_stdout
+from contextlib import ExitStack, chdir, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from io import StringIO
 from pathlib import Path
@@ -149,8 +149,8 @@ class Cluster:
                     logger.warning("Torch cannot use %s: %s.", gpus, problem)
 
     def _other_nodes(self) -> list[checks.Node]:
-        """That can run a job. The driver sees its own node's files without starting a worker."""
-        return [node for node in self._usable_nodes() if node["NodeID"] != _own_node()]
+        """That can run a job, and whose view of the files it takes a worker to learn."""
+        return [node for node in self._usable_nodes() if not _is_ours(node)]
 
     def _usable_nodes(self) -> list[checks.Node]:
         cpus, gpus = self.workers.cpus, self.workers.gpus
@@ -261,10 +261,14 @@ def _interrupt_on_sigterm() -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
-def _own_node() -> str:
+def _is_ours(node: checks.Node) -> bool:
+    """Whether its workers run on the driver's machine, and as the driver's user."""
     import ray
 
-    return ray.get_runtime_context().get_node_id()
+    if os.name == "posix" and node["NodeID"] == ray.get_runtime_context().get_node_id():
+        with suppress(OSError):
+            return Path(node["RayletSocketName"]).stat().st_uid == os.getuid()
+    return False
 
 
 def _live_nodes() -> list[checks.Node]:

@@ -83,6 +83,8 @@ def audit_model(
         notices.append(f"The {given:,} samples form {len(samples):,} groups. One of each counts.")
     if isinstance(predictor.sets, AutoSets) and (not_new := predictor.sets.seen.notice(samples)):
         notices.append(not_new)
+    if card.caveat_notice:
+        notices.append(card.caveat_notice)
     by_class = enumerate(predictor.classes)
     summary = {
         "verdict": "broken" if alarms - {"drift"} else "drifted" if alarms else "quiet",

@@ -4,12 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from cpjdot.data.domain import Domain, texts
 from cpjdot.data.predictions import Predictions
 from cpjdot.names import Caveat
 from cpjdot.predictor import Predictor
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import load_settings
 from pipelines.report.outputs import write_results
+from pipelines.results.audit import audit_model
 from pipelines.results.stored import StoredRun, read_runs, store_run
 from pipelines.results.summary import describe, evaluate_stored
 from pipelines.runs.auto import perform_auto, write_auto
@@ -33,21 +35,24 @@ def test_a_stored_caveat_stands_beside_the_coverage(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["st", "auto"])
-def test_a_saved_model_repeats_its_caveats_until_it_is_recalibrated(method, tmp_path, caplog):
+def test_a_saved_model_warns_of_its_caveats_without_quoting_them(method, tmp_path, caplog):
     task = replace(blob_task(), notices=("A column is unused.", Caveat("Patients are ignored.")))
     if method == "auto":
         settings = load_settings("auto")
         write_auto(tmp_path, perform_auto([settings], [task]), [settings], task)
     else:
         deploy(table_settings(), task).save(tmp_path)
-    predictor, new = Predictor.load(tmp_path), task.heldout
-    predictor.predict(new.features)
-    assert "Patients are ignored." in caplog.text and "unused" not in caplog.text
-
-    caplog.clear()
-    predictor.recalibrate(new.features, np.array(task.classes)[new.labels]).predict(new.features)
-    assert "Patients" not in caplog.text
-    assert predictor.card.caveats == ("Patients are ignored.",)
+    assert "Patients" not in next(tmp_path.rglob("model.json")).read_text()
+    rows = task.heldout
+    names = texts(task.classes[label] for label in rows.labels)
+    new = Domain("new", rows.ids, names, features=rows.features)
+    loaded = Predictor.load(tmp_path)
+    # Some, such as a class that the source lacks, are not mended by other calibration samples.
+    for predictor in (loaded, loaded.recalibrate(new)):
+        caplog.clear()
+        predictor.predict(new)
+        assert "drew 1 warning that" in caplog.text
+        assert "drew 1 warning that" in " ".join(audit_model(predictor, new).summary["notices"])
 
 
 def test_a_comparison_shows_caveats_above_its_tables():

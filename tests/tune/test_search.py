@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 from urllib.parse import parse_qs
 
@@ -121,6 +122,7 @@ def test_a_finished_sweep_only_prints_its_result_and_its_model_loads(reference, 
     uri = printed.split("MLflow model")[1].split()[0]
     table = pd.read_parquet(reference.out.parent / "source.parquet")
     assert len(mlflow.pyfunc.load_model(uri).predict(table)) == 240
+    assert Path(uri.removeprefix("file://"), "code/cpjdot/predictor_pyfunc.py").is_file()
 
 
 def test_interruptions_and_scrambled_heldout_labels_change_nothing(

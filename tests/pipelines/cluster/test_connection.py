@@ -92,7 +92,8 @@ def test_a_joined_cluster_gets_the_code_and_is_checked(ray_address, tmp_path, mo
         assert cluster.connect(["own_backbones:build"]) == Workers(cpus=1, gpus=0, concurrent=2)
         width, location = ray.get(ray.remote(imported).remote())
         assert width == 7 and "py_modules_files" in location
-        monkeypatch.setattr("pipelines.cluster.connection._own_node", lambda: "another node")
+        cluster.check_inputs(Settings(), replace(task, source=images))  # its own node is not asked
+        monkeypatch.setattr(os, "getuid", lambda: -1)  # as if another user had started Ray
         cluster.check_storage(tmp_path / "checkpoints", "")
         # A path that means another folder to each process, as a node's own disk does.
         with monkeypatch.context() as patch, pytest.raises(InputError, match="does not share"):
@@ -101,9 +102,10 @@ def test_a_joined_cluster_gets_the_code_and_is_checked(ray_address, tmp_path, mo
         with pytest.raises(InputError, match=r"cannot read .*gone\.jpg \(1 of the 2"):
             cluster.check_inputs(Settings(), replace(task, source=images))
 
-    with open_cluster(
-        flags("--address", ray_address, "--gpus-per-trial=1", "--autoscale")
-    ) as grows:
+    on_a_gpu = "--address", ray_address, "--gpus-per-trial=1"
+    with open_cluster(flags(*on_a_gpu)) as fixed, pytest.raises(InputError, match="and 0 GPUs"):
+        fixed.connect()
+    with open_cluster(flags(*on_a_gpu, "--autoscale")) as grows:
         assert grows.connect() == Workers(cpus=1, gpus=1, concurrent=8)
 
 

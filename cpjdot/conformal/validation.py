@@ -66,16 +66,6 @@ def validation_metrics(
     return metrics
 
 
-def expected_set_size(scores: Tensor, labels: Tensor, alpha: float) -> float:
-    """Mean set size, averaged over the thresholds that calibration on as many rows could find.
-
-    `scores` stacks one block [rows, classes] per value of U.
-    """
-    blocks = scores.detach().double().numpy().reshape(-1, len(labels), scores.shape[1])
-    strata = class_strata("marginal", [""] * scores.shape[1])
-    return float(_membership_chances(blocks, labels.numpy(), strata, alpha).sum(1).mean())
-
-
 def _membership_chances(
     scores: NDArray[np.float64],
     labels: NDArray[np.int64],

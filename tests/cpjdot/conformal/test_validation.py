@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 import torch
 
+from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.evaluation import evaluate
-from cpjdot.conformal.validation import expected_set_size, validation_metrics
+from cpjdot.conformal.validation import _membership_chances, validation_metrics
 from cpjdot.settings.evaluation import EvalSettings
 from tests.cpjdot.conformal.simulated import halves, simulated
 
@@ -37,9 +39,10 @@ def test_estimates_agree_with_repeated_splits_under_any_settings(changes):
 def test_expected_size_averages_over_the_beta_law():
     # The true label's scores are even on [0, 1], so the threshold has mean 9/10 with 9 rows.
     # The rival's scores are even too, and join the set as often.
-    even = torch.linspace(0, 1, 9 * 200).view(-1, 1).repeat(1, 2)
-    assert expected_set_size(even, torch.zeros(9, dtype=int), 0.1) == pytest.approx(1.8, abs=0.005)
-    assert expected_set_size(even[:8], torch.zeros(8, dtype=int), 0.1) == 2
+    even = np.linspace(0, 1, 200 * 9).reshape(200, 9, 1).repeat(2, axis=2)
+    labels, strata = np.zeros(9, dtype=int), class_strata("marginal", "ab")
+    assert _membership_chances(even, labels, strata, 0.1).mean() == pytest.approx(0.9, abs=0.0025)
+    assert (_membership_chances(even[:, :8], labels[:8], strata, 0.1) == 1).all()
 
 
 def test_a_confidence_raises_the_threshold_that_a_search_sees():

@@ -1,4 +1,4 @@
-# Set control on the skin model of paper-trial and paper-trial-frozen with the least validation size.
+# Set control on the best skin model of paper-trial and paper-trial-frozen, by validation set size.
 #   --config skin-control --set data.root=FOLDER
 # FOLDER holds the tables in dinov2_small/.
 seeds: 3

@@ -29,11 +29,17 @@ def test_the_papers_bottlenecks_are_affine(grid):
     assert {entry.settings.model.affine_bottleneck for entry in entries(grid)} == {True}
 
 
-def test_the_papers_trial_has_both_readings_under_each_tasks_published_weights():
+@pytest.mark.parametrize("grid", ["paper-trial", "paper-trial-frozen"])
+def test_the_papers_trial_has_both_readings_under_each_tasks_published_weights(grid):
     readings = {
         (entry.task, method.lambda_a, method.lambda_cls, method.lambda_shots)
-        for entry in entries("paper-trial")
+        for entry in entries(grid)
         if (method := entry.settings.method).name == "cpjdot"
     }
     published = [("vidir→rosendahl", 1, 1), ("webcam→amazon", 0.01, 2)]
     assert readings == {(*weights, shots) for weights in published for shots in (0, 1)}
+
+
+def test_set_control_on_skin_starts_from_a_model_of_the_frozen_trial():
+    [plain] = [entry for entry in entries("skin-control") if entry.method == "no control"]
+    assert plain.settings in [entry.settings for entry in entries("paper-trial-frozen")]

@@ -16,11 +16,7 @@ settings:
     reports: 2
 tasks:
   vidir→rosendahl:
-    data:
-      source: ham10000/vidir_modern
-      target: ham10000/rosendahl
-      shots: 10
-      class_groups: {benign: [bkl, df, nv, vasc], malignant: [akiec, bcc, mel]}
+    data: {source: ham10000/vidir_modern, target: ham10000/rosendahl, shots: 10}
     method: {name: cpjdot, lambda_a: 1, lambda_cls: 1}  # as published for skin lesions
   webcam→amazon:
     data: {source: office31/webcam, target: office31/amazon, shots: 3}

@@ -19,6 +19,7 @@ from PIL import Image
 from pipelines.mlflow_model import save_mlflow_model
 from tests.deployed import deploy
 from tests.photos import embedded, photo_settings, photo_task
+from tests.ports import free_port
 
 
 @pytest.fixture(scope="module")
@@ -30,8 +31,7 @@ def served(tmp_path_factory):
     predictor.save(folder / "model")
     save_mlflow_model(folder / "model", folder / "mlflow", read_paths=False)
     Image.open(task.validation.paths[0]).resize((640, 480)).save(folder / "photo.jpg")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
 
     def post(body, kind="application/json"):
         body = body if isinstance(body, str) else json.dumps(body)

@@ -10,17 +10,14 @@ import time
 import urllib.request
 from contextlib import contextmanager, suppress
 
+from tests.ports import free_port
+
 
 def eventually(condition):
     deadline = time.monotonic() + 240
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.2)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 @contextmanager

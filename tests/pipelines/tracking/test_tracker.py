@@ -9,8 +9,9 @@ from contextlib import ExitStack
 import pytest
 
 from pipelines.tracking import Tracker
-from tests.pipelines.tracking.server import eventually, free_port, mlflow_server, reachable
+from tests.pipelines.tracking.server import eventually, mlflow_server, reachable
 from tests.pipelines.tracking.stored import curve, runs_in, statuses
+from tests.ports import free_port
 
 
 @pytest.fixture

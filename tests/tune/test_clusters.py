@@ -51,12 +51,18 @@ def test_a_submitted_job_places_trials_on_gpus_and_survives_a_lost_node(tmp_path
             stderr=log,
         )
 
+        held_back = set()
+
         def held_on_second_node():
+            """The first node waits too, or it could run every trial before the second starts."""
             for trial in midway(out):
                 worker = trial.user_attrs["worker"]
+                os.kill(worker["pid"], signal.SIGSTOP)
                 if worker["node"] == cluster.second:
-                    os.kill(worker["pid"], signal.SIGSTOP)
+                    for pid in held_back:
+                        os.kill(pid, signal.SIGCONT)
                     return trial
+                held_back.add(worker["pid"])
             return None
 
         try:

@@ -11,12 +11,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cpjdot.compat.settings import upgrade_stored
 from cpjdot.errors import DivergedError, InputError
 from cpjdot.files.storage import is_versioned_json, read_json, write_json
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import check_makes_model
-from cpjdot.settings.identity import lasting
-from cpjdot.settings.versions import adopt, completed
+from cpjdot.settings.identity import resume_key, settings_for_resume
 from pipelines.command import cli
 from pipelines.command.folder_lock import locked
 from pipelines.command.program import program
@@ -46,8 +46,8 @@ def main(argv: list[str] | None = None) -> None:
     folder = cli.output_folder(args.out, "train")
     tracker = Tracker(args.tracking_uri, folder)
     if started := _started(folder):
-        settings = adopt(settings, started, cli.changes_from(args))
-    identity = lasting(settings.flat())
+        settings = settings_for_resume(settings, started, cli.changes_from(args))
+    identity = resume_key(settings.flat())
     _check_folder(folder, identity)
 
     with locked(folder), tracker:
@@ -141,7 +141,7 @@ def _check_folder(folder: Path, identity: Mapping[str, Any]) -> None:
             raise InputError(
                 f"{folder} already holds {taken[0]} of another job. Choose another --out."
             )
-    started = lasting(completed(_started(folder)))
+    started = resume_key(upgrade_stored(_started(folder)))
     changed = [key for key, value in identity.items() if started.get(key, value) != value]
     if changed:
         remedy = "Choose another --out, or undo the change."

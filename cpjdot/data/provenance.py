@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
+from cpjdot.compat.settings import upgrade_section
 from cpjdot.settings.by_input import AUTO
 from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
-from cpjdot.settings.versions import completed_section
 
 # Parquet metadata: the `model` settings behind the features, and a hash of the backbone's tensors.
 MODEL_KEY, WEIGHTS_KEY = b"cpjdot.embedding", b"cpjdot.embedding.weights"
@@ -18,7 +18,7 @@ Provenance = Mapping[str, Any]
 def read_provenance(metadata: Mapping[bytes, bytes]) -> Provenance | None:
     """None for a table that does not say."""
     try:
-        stored = completed_section("model", json.loads(metadata[MODEL_KEY]))
+        stored = upgrade_section("model", json.loads(metadata[MODEL_KEY]))
         settings = ModelSettings.model_validate(stored)
     except (KeyError, ValueError, AttributeError):
         return None

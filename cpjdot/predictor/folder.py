@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import Field, ValidationError
 from torch import Tensor
 
+from cpjdot.compat.settings import upgrade_section
 from cpjdot.conformal.calibration import Strata, class_strata
 from cpjdot.data.coding import Coding
 from cpjdot.data.samples import Task
@@ -22,7 +23,6 @@ from cpjdot.settings import Settings
 from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.model import ModelSettings
 from cpjdot.settings.section import Positive, Section
-from cpjdot.settings.versions import completed_section
 
 CARD_FILE = "model.json"
 TENSOR_FILE = "model.safetensors"
@@ -109,7 +109,8 @@ def read_model(folder: Path) -> tuple[ModelCard, dict[str, Tensor]]:
     tensors, header = read_tensors(folder / TENSOR_FILE)
     if header.get("card") != _digest(content):
         raise damaged(folder, f"{CARD_FILE} was edited, or does not belong to {TENSOR_FILE}")
-    content |= {name: completed_section(name, content[name]) for name in ("model", "eval")}
+    for name in ("model", "eval"):
+        content[name] = upgrade_section(name, content[name], content.get("method"))
     try:
         return ModelCard.model_validate(content), tensors
     except ValidationError as error:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cpjdot.compat.settings import VERSION, VERSION_KEY, upgrade_file
 from cpjdot.errors import InputError
 from cpjdot.files.paths import absolute, locate
 from cpjdot.files.yaml import dump_yaml, parse_value, read_yaml
@@ -14,7 +15,6 @@ from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import check_protocol
 from cpjdot.settings.data import BUILT_IN
 from cpjdot.settings.identity import BUILT_IN_WEIGHTS
-from cpjdot.settings.versions import VERSION, VERSION_KEY, of_file
 
 __all__ = ["dump_settings", "find_config", "load_settings", "parse_assignments", "read_yaml"]
 
@@ -105,7 +105,7 @@ def _file_layers(file: Path, children: tuple[Path, ...] = ()) -> list[Layer]:
         raise InputError(f"{file} gives {repeated[0]} twice. Keep one.")
     # A shipped task names data that lies with the user, not with the package.
     folder = Path() if SHIPPED in file.parents else file.parent
-    layer = Layer(of_file(flatten(content), file), folder, file)
+    layer = Layer(upgrade_file(flatten(content), file), folder, file)
     if parent is None:
         return [layer]
     parent_file = find_config(str(parent), "tasks", file.parent)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from cpjdot.compat.settings import MINIBATCH_DEFAULTS
 from cpjdot.settings.auto import AutoSettings, PeerSettings
 from cpjdot.settings.baselines import BaselineSettings, BelowOne, Head
 from cpjdot.settings.by_input import AUTO, ByInput
@@ -49,21 +50,6 @@ class CpjdotSettings(TransportSettings):
     name: Literal["cpjdot"] = "cpjdot"
 
 
-# Where the defaults of the recipe `minibatch`, the first release's, differ from those below.
-MINIBATCH_DEFAULTS: dict[str, Any] = {
-    "recipe": "minibatch",
-    "lambda_a": 0.1,
-    "lambda_cls": 2.0,
-    "lambda_c": 0.1,
-    "lambda_teacher": 1.0,
-    "alpha": 0.05,
-    "sigmoid_temperature": 0.5,
-    "balancing": 0.8,
-    "neighbors": 10,
-    "components": None,
-    "merged_steps": 1,
-    "ridge": 0.0,
-}
 MINIBATCH_ONLY = (
     *("cost", "kernel_scale", "entropy_weight", "marginal_penalty", "solver"),
     *("threshold", "sort_temperature", "sharpening", "least_pace"),

@@ -6,12 +6,12 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from cpjdot.compat.settings import upgrade_stored
 from cpjdot.errors import InputError
 from cpjdot.files.tensors import read_tensors, write_tensors
 from cpjdot.models.weights import fill
 from cpjdot.settings import Settings
-from cpjdot.settings.identity import WEIGHTS, lasting, weights_identity
-from cpjdot.settings.versions import adopt, completed
+from cpjdot.settings.identity import WEIGHTS, resume_key, settings_for_resume, weights_identity
 from cpjdot.training.optimizer import Optimizer
 
 Record = dict[str, float]
@@ -46,7 +46,7 @@ class TrainingState:
 
     def restore(self, path: Path) -> None:
         tensors, header = read_tensors(path)
-        stored, own = lasting(completed(header["settings"])), self._identity()
+        stored, own = resume_key(upgrade_stored(header["settings"])), self._identity()
         if WEIGHTS not in own:
             stored.pop(WEIGHTS, None)
         # Only stored keys are compared, so that a release may add settings.
@@ -66,7 +66,7 @@ class TrainingState:
 
     def _identity(self) -> dict[str, object]:
         """The settings that shape training. Files may have moved, so their paths are left out."""
-        values = lasting(self.settings.flat())
+        values = resume_key(self.settings.flat())
         if weights_identity(self.settings.model.weights) is None:
             del values[WEIGHTS]  # a node that trains on features need not have the file
         shaping = ("seed", "method.", "model.", "train.")
@@ -77,7 +77,7 @@ def resumed_settings(settings: Settings, checkpoint: Path | None) -> Settings:
     """The settings under which a checkpoint goes on, even if defaults have changed since."""
     if checkpoint is None or not checkpoint.exists():
         return settings
-    return adopt(settings, read_tensors(checkpoint)[1]["settings"])
+    return settings_for_resume(settings, read_tensors(checkpoint)[1]["settings"])
 
 
 def _part(tensors: dict[str, Tensor], part: str) -> dict[str, Tensor]:

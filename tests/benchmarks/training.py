@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from cpjdot.settings.versions import as_released
+from cpjdot.compat.settings import released_values
 from tests.benchmarks.measure import NO_RELEASE, faster, not_measured, overhead, run_script
 
 # It uses only what the release has too. The first, short run pays for lazy imports.
@@ -46,7 +46,7 @@ def training_rows(bench):
     if bench.release is None:
         yield not_measured(work, NO_RELEASE)
         return
-    same_split = {key: value for key, value in as_released().items() if key.startswith("data.")}
+    same_split = {key: value for key, value in released_values().items() if key.startswith("data.")}
     ours, our_size = _train(bench, changes=same_split)
     theirs, their_size = _train(bench, checkout=bench.release)
     peer = f"the release, sets of {their_size:.2f}"

@@ -10,11 +10,11 @@ import pytest
 import torch
 from PIL import Image
 
+from cpjdot.compat.settings import released_values
 from cpjdot.data.load import fingerprint
 from cpjdot.errors import InputError
 from cpjdot.models.embedding import embed_samples
 from cpjdot.settings.loading import load_settings
-from cpjdot.settings.versions import LATER
 from pipelines.check import main
 from pipelines.runs.prepare import check_data
 from tests.generated import write, write_class_folders, write_features
@@ -120,7 +120,9 @@ def test_a_frozen_job_knows_its_images_and_not_their_rounding(folders, tmp_path,
     paths = {"data__source": str(folders[0]), "data__target": str(folders[1])}
     settings = photo_settings(model__frozen=True, model__weights=str(weights), **paths)
     if as_released:
-        settings = settings.override({k: v for k, v, _ in LATER if k.startswith("model.")})
+        settings = settings.override(
+            {k: v for k, v in released_values().items() if k.startswith("model.")}
+        )
     task = embedded()
     rounded = replace(task, source=replace(task.source, features=task.source.features + 1e-6))
     assert (fingerprint(rounded) == fingerprint(task)) != as_released

@@ -8,10 +8,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from cpjdot.compat.settings import upgrade_stored
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json, write_json
-from cpjdot.settings.identity import lasting
-from cpjdot.settings.versions import completed
+from cpjdot.settings.identity import resume_key
 from pipelines.command.folder_lock import locked
 from tune.comparison.jobs import JobRecord, PlannedJob
 from tune.comparison.plan import Plan
@@ -73,10 +73,10 @@ class ComparisonFolder:
         self._records[path] = record
 
     def _bind(self, subject: str, values: Mapping[str, Any]) -> None:
-        values = {key: value for key, value in lasting(values).items() if key not in EXTENSIBLE}
-        self._manifest[subject] = stored = lasting(self._manifest.get(subject, values))
+        values = {key: value for key, value in resume_key(values).items() if key not in EXTENSIBLE}
+        self._manifest[subject] = stored = resume_key(self._manifest.get(subject, values))
         is_settings = subject.startswith("settings")
-        self._refuse(subject, changes(completed(stored) if is_settings else stored, values))
+        self._refuse(subject, changes(upgrade_stored(stored) if is_settings else stored, values))
 
     def _refuse(self, subject: str, changed: str) -> None:
         refuse("comparison", self.path, subject, changed)

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
 
+from cpjdot.compat.settings import grid_values_to_restore
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import EVERY_LABEL, check_protocol
+from cpjdot.settings.identity import settings_for_resume
 from cpjdot.settings.loading import INPUTS, KEYWORDS, PATHS, SHIPPED, find_config, load_settings
 from cpjdot.settings.methods import MethodSettings
-from cpjdot.settings.versions import adopt
 from tune.comparison.grid import Grid
 from tune.space import EMBEDDING_SETTINGS, Space, load_space
 
@@ -79,11 +80,9 @@ def make_plan(
         stored = (manifest or {}).get(f"settings of {subject}")
         if not stored:
             return settings
-        if is_shipped and stored.get("method.name") == settings.method.name == "cpjdot":
-            # The first release's grids had other weights on skin tasks.
-            weights = {"method.lambda_a", "method.lambda_cls"} - given
-            settings = settings.override({key: stored[key] for key in weights})
-        return adopt(settings, stored, given)
+        if is_shipped and stored.get("method.name") == settings.method.name:
+            settings = settings.override(grid_values_to_restore(stored, given))
+        return settings_for_resume(settings, stored, given)
 
     if grid.file is not None:
         changes = _independent_of_folder(changes, grid)

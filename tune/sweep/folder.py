@@ -6,11 +6,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from cpjdot.compat.settings import upgrade_stored
 from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged, read_json, write_json
 from cpjdot.settings import Settings
-from cpjdot.settings.identity import FREE_SETTINGS, WEIGHTS, lasting
-from cpjdot.settings.versions import adopt, completed
+from cpjdot.settings.identity import FREE_SETTINGS, WEIGHTS, resume_key, settings_for_resume
 from pipelines.command.folder_lock import locked
 from tune.manifest import OTHER_DATA, changes, refuse
 from tune.space import Space
@@ -31,7 +31,7 @@ class SweepFolder:
         self.resumed = (path / MANIFEST).exists()
         self._manifest: dict[str, Any] = {
             "id": uuid.uuid4().hex[:12],
-            "settings": lasting(settings.flat()),
+            "settings": resume_key(settings.flat()),
             "space": space.describe(),
             "data": None,
         }
@@ -39,7 +39,7 @@ class SweepFolder:
             stored = read_json(path / MANIFEST)
             if not self._manifest.keys() <= stored.keys():
                 raise damaged(path / MANIFEST, "entries are missing")
-            began = completed(stored["settings"])
+            began = upgrade_stored(stored["settings"])
             self._refuse("settings", changes(began, self._manifest["settings"]))
             old, new = _space_entries(stored["space"]), _space_entries(space.describe())
             self._refuse("search space", changes(dict.fromkeys(new, "absent") | old, new))
@@ -90,7 +90,7 @@ class SweepFolder:
 def as_begun(path: Path, settings: Settings, given: Collection[str]) -> Settings:
     """The settings with which any sweep in the folder goes on, though defaults have moved."""
     stored = read_json(path / MANIFEST).get("settings") if (path / MANIFEST).exists() else None
-    return adopt(settings, stored, given) if stored else settings
+    return settings_for_resume(settings, stored, given) if stored else settings
 
 
 @contextmanager

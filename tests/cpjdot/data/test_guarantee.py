@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from cpjdot.compat.settings import released_values
 from cpjdot.conformal.calibration import threshold
 from cpjdot.conformal.splits import group_codes, one_per_group
-from cpjdot.settings.versions import as_released
 from tests.generated import task_of, write_features
 
 CLASSES = np.array(["common", "usual", "rare", "rarer"])
@@ -14,7 +14,9 @@ SHARES = (0.55, 0.3, 0.09, 0.06)
 WIDTH, ALPHA, SHOTS = 6, 0.1, 10
 # Rare classes lie closer to the others, and so are missed more often.
 CENTRES = np.eye(4, WIDTH) * np.array([4, 4, 1, 1])[:, None]
-RELEASED = {k.removeprefix("data."): v for k, v in as_released().items() if k.startswith("data.")}
+RELEASED = {
+    k.removeprefix("data."): v for k, v in released_values().items() if k.startswith("data.")
+}
 
 
 def draw(generator, patients, images):

@@ -1,6 +1,7 @@
 """The loader that an MLflow model names. MLflow calls it; it does not import MLflow."""
 
 import io
+import logging
 import os
 import sys
 from collections.abc import Mapping
@@ -15,6 +16,8 @@ from cpjdot.names import name_key
 from cpjdot.predictor.folder import CARD_FILE, ModelCard
 from cpjdot.predictor.inputs import TEXT_COLUMNS, as_samples
 from cpjdot.predictor.predictor import Predictor
+
+logger = logging.getLogger(__name__)
 
 READ_PATHS = "CPJDOT_READ_PATHS"
 SERVER = "mlflow.pyfunc.scoring_server"
@@ -41,14 +44,27 @@ def _load_pyfunc(folder: str, model_config: Mapping[str, Any] | None = None) -> 
     allowed = os.environ.get(READ_PATHS, "true").strip().lower() in ("true", "1", "yes")
     read_paths = allowed and (model_config or {}).get("read_paths", True) is True
     if f"{SERVER}.app" in sys.modules:
-        # This process serves this model alone. Its parser would make the id 007 a number, unless
-        # the signature fixed the input's columns, which would bar every other form of input.
-        vars(sys.modules[SERVER])["parse_csv_input"] = lambda csv_input, schema=None: csv_input
+        _take_over_csv_parsing(sys.modules[SERVER])
     # Opening an MLflow model runs whatever code it names, so its backbones are already trusted.
     card = read_json(Path(folder) / CARD_FILE)
     parts = card, *card.get("more_backbones", ())
     trust = ",".join(part.get("model", {}).get("backbone", "") for part in parts)
     return PyfuncPredictor(Predictor.load(folder, trust=trust), read_paths=read_paths)
+
+
+def _take_over_csv_parsing(server: Any) -> None:
+    """Have the server, which serves this model alone, pass CSV requests on as text.
+
+    Its parser would make the id 007 a number, unless the signature fixed the input's columns,
+    which would bar every other form of input. MLflow has no public way to replace the parser.
+    """
+    if hasattr(server, "parse_csv_input"):
+        server.parse_csv_input = lambda csv_input, *_, **__: csv_input
+    else:
+        logger.warning(
+            "This release of MLflow parses CSV requests itself, so an id or a category such as "
+            "007 becomes the number 7. Send JSON, or serve with the release that the model pins."
+        )
 
 
 def _read_csv(request: io.StringIO, card: ModelCard) -> pd.DataFrame:

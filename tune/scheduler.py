@@ -36,8 +36,14 @@ TUNE_ENVIRONMENT = {
     "TUNE_GLOBAL_CHECKPOINT_S": "1000000",
     "TUNE_MAX_PENDING_TRIALS_PG": "1000000",  # `next_order` sets the limit
 }
-# A worker that is told nothing keeps its GPU, so Ray gives that to no other.
-CONTINUE, STOP, SET_ASIDE = FIFOScheduler.CONTINUE, FIFOScheduler.STOP, FIFOScheduler.NOOP
+CONTINUE, STOP = FIFOScheduler.CONTINUE, FIFOScheduler.STOP
+# A worker that is told nothing keeps its GPU, so Ray gives that to no other. Ray plans to drop
+# this decision. The worker is then stopped, and a faulty GPU may be handed out again.
+SET_ASIDE = getattr(FIFOScheduler, "NOOP", STOP)
+CANNOT_SET_ASIDE = (
+    "This release of Ray cannot keep a faulty GPU out of use. If it fails again, start Ray with a "
+    "CUDA_VISIBLE_DEVICES that leaves it out."
+)
 
 
 def run_jobs(
@@ -155,13 +161,13 @@ class _Scheduler:
         attempt = self._running[key]
         job = attempt.job
         for warning in message.warnings:
-            if warning not in self._warned:
-                self._warned.add(warning)
-                logger.warning("On %s: %s", message.place["host"], warning)
+            self._warn_once(message, warning)
         if message.fatal is not None:
             raise message.fatal
         if self.faults.sets_aside(key, job, message):
             self._requeued.append(self._running.pop(key))
+            if SET_ASIDE == STOP:
+                self._warn_once(message, CANNOT_SET_ASIDE)
             return SET_ASIDE
         if message.place and job.on_start and not attempt.started:
             job.on_start(message.place)
@@ -176,6 +182,11 @@ class _Scheduler:
         if job.checkpoint is not None:
             job.checkpoint.unlink(missing_ok=True)
         return STOP
+
+    def _warn_once(self, message: Message, warning: str) -> None:
+        if warning not in self._warned:
+            self._warned.add(warning)
+            logger.warning("On %s: %s", message.place["host"], warning)
 
     def _ship(self, job: Job) -> ray.ObjectRef:
         """Send a task once for the jobs that follow each other on it, and then let go of it."""
@@ -221,8 +232,9 @@ class _Decisions(FIFOScheduler):
 
     def on_trial_result(self, tune_controller: Any, trial: TuneTrial, result: dict) -> str:
         # Tune keeps one idle worker, and has no setting for more. Each that it ends while jobs
-        # wait for a result would have to import torch again.
-        with suppress(AttributeError):
+        # wait for a result would have to import torch again. Should this private cache move, jobs
+        # only start more slowly.
+        with suppress(AttributeError, TypeError):
             cache = tune_controller._tune_controller._actor_cache
             cache.increase_max(trial.placement_group_factory, by=self._idle_workers)
             self._idle_workers = 0

@@ -19,7 +19,7 @@ def open_storage(path: Path) -> JournalStorage:
         # A last line without its end is a write that was cut short, and so never took effect.
         os.truncate(path, path.read_bytes().rfind(b"\n") + 1)
     try:
-        return JournalStorage(_Backend(str(path), _NoLock(str(path))))
+        return JournalStorage(_Backend(path))
     except (ValueError, LookupError, TypeError) as error:
         raise damaged(path, str(error)) from None
 
@@ -35,8 +35,14 @@ class _NoLock(JournalFileOpenLock):
 
 
 class _Backend(JournalFileBackend):
+    """Names the file when a write fails, as on a full disk."""
+
+    def __init__(self, path: Path) -> None:
+        self._journal = str(path)
+        super().__init__(self._journal, _NoLock(self._journal))
+
     def append_logs(self, logs: list[dict[str, Any]]) -> None:
         try:
             super().append_logs(logs)
         except OSError as error:
-            raise OSError(error.errno, error.strerror, self._file_path) from None
+            raise OSError(error.errno, error.strerror, self._journal) from None

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betainc, betaincinv, betaln
+from scipy.special import betainc, betaincinv
 
 from cpjdot.conformal.calibration import conformal_rank, rows_needed
 
@@ -67,6 +67,8 @@ def measured_coverage_law(
 
     Strata are calibrated independently, so their Beta-binomial laws convolve.
     """
+    from scipy.stats import betabinom  # slow to import, and predicting does without
+
     chances, fewest, total = np.ones(1), 0, 0
     for rows, tested in zip(calibration_rows, test_rows, strict=True):
         rank = conformal_rank(rows, alpha, confidence)
@@ -74,7 +76,7 @@ def measured_coverage_law(
         if rank > rows:
             fewest += tested
             continue
-        stratum = _beta_binomial(tested, rank, rows + 1 - rank)
+        stratum = betabinom.pmf(np.arange(tested + 1), tested, rank, rows + 1 - rank)
         likely = np.flatnonzero(stratum > NEGLIGIBLE)
         chances = np.convolve(chances, stratum[likely[0] : likely[-1] + 1])
         fewest += likely[0]
@@ -87,10 +89,3 @@ def mixture(laws: list[Law]) -> Law:
     return Law(
         coverages, np.bincount(at, np.concatenate([law.chances for law in laws])) / len(laws)
     )
-
-
-def _beta_binomial(trials: int, a: int, b: int) -> NDArray[np.float64]:
-    # Written out because importing scipy.stats takes longer than a whole evaluation.
-    hits = np.arange(trials + 1)
-    log_choices = -np.log(trials + 1) - betaln(hits + 1, trials - hits + 1)
-    return np.exp(log_choices + betaln(hits + a, trials - hits + b) - betaln(a, b))

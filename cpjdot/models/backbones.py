@@ -12,7 +12,6 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from cpjdot.data.levels import Levels
 from cpjdot.errors import InputError
@@ -26,6 +25,7 @@ from cpjdot.settings.model import ModelSettings
 logger = logging.getLogger(__name__)
 
 FROZEN_SEED = 0
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 # Their auxiliary classifiers are in the weights, but give no features.
 _WITH_SIDE_HEADS = ("googlenet", "inception_v3")
 
@@ -46,7 +46,7 @@ class Backbone(nn.Module):
         super().train(mode)
         if self.freeze_batch_norm:
             for module in self.modules():
-                if isinstance(module, _BatchNorm):
+                if isinstance(module, _BATCH_NORMS):
                     module.eval()
         return self
 

@@ -3,7 +3,8 @@
 import platform
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 
@@ -15,7 +16,7 @@ LEAST_HALF_SIDE = 64
 
 _lock = threading.Lock()
 _exact_passes = 0
-_tf32_before = (False, False)
+_restore = ExitStack()
 
 
 def uses_bfloat16(settings: ModelSettings, device: torch.device) -> bool:
@@ -24,12 +25,7 @@ def uses_bfloat16(settings: ModelSettings, device: torch.device) -> bool:
         return False
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    if device.type != "cpu" or not torch.backends.mkldnn.is_available():
-        return False
-    # On x86, oneDNN also claims the processors on which it emulates.
-    is_arm = platform.machine().lower() in ("aarch64", "arm64")
-    is_native = is_arm or torch.cpu._is_avx512_bf16_supported()
-    return is_native and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return device.type == "cpu" and torch.backends.mkldnn.is_available() and _cpu_has_bfloat16()
 
 
 def fine_tunes_in_bfloat16(settings: ModelSettings, device: torch.device) -> bool:
@@ -40,17 +36,15 @@ def fine_tunes_in_bfloat16(settings: ModelSettings, device: torch.device) -> boo
 
 @contextmanager
 def true_float32() -> Iterator[None]:
-    """Without TF32, to which a GPU rounds float32 by default, so that it agrees with a CPU.
+    """Compute float32 in full within the block, whatever the user or a library has switched on.
 
-    The switches belong to the process, so the last of a server's threads restores them.
+    A GPU may otherwise round to TF32, and a CPU to bfloat16. The switches belong to the process,
+    so the last of a server's threads restores them. Autocast is left as it is.
     """
-    global _exact_passes, _tf32_before
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    global _exact_passes
     with _lock:
         if not _exact_passes:
-            conv = cudnn.conv  # type: ignore[attr-defined]
-            _tf32_before = (conv.fp32_precision == "tf32", matmul.fp32_precision == "tf32")
-            cudnn.allow_tf32 = matmul.allow_tf32 = False
+            _switch_rounding_off(_restore)
         _exact_passes += 1
     try:
         yield
@@ -58,4 +52,40 @@ def true_float32() -> Iterator[None]:
         with _lock:
             _exact_passes -= 1
             if not _exact_passes:
-                cudnn.allow_tf32, matmul.allow_tf32 = _tf32_before
+                _restore.close()
+
+
+def _switch_rounding_off(restore: ExitStack) -> None:
+    backends: Any = torch.backends
+
+    def switch(owner: Any, name: str, value: object) -> None:
+        if (before := getattr(owner, name)) != value:
+            restore.callback(setattr, owner, name, before)
+            setattr(owner, name, value)
+
+    # Torch has older and newer switches, and refuses to read an older one that disagrees with the
+    # newer. Code within the block may read them, so both kinds are set.
+    with suppress(RuntimeError, AttributeError):
+        switch(backends.cudnn, "allow_tf32", False)
+    with suppress(RuntimeError, AttributeError):
+        if (level := torch.get_float32_matmul_precision()) != "highest":
+            on_cpu = backends.mkldnn.matmul
+            restore.callback(setattr, on_cpu, "fp32_precision", on_cpu.fp32_precision)
+            restore.callback(torch.set_float32_matmul_precision, level)
+            torch.set_float32_matmul_precision("highest")
+    # From the general to the particular, so that a switch that only inherits goes on inheriting.
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    for owner in (backends, cudnn, cudnn.conv, backends.cuda.matmul, mkldnn.conv, mkldnn.matmul):
+        switch(owner, "fp32_precision", "ieee")
+
+
+def _cpu_has_bfloat16() -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):
+        has = torch.cpu.get_capabilities()
+        return bool(has.get("avx512_bf16") or has.get("bf16"))  # on x86, and on Arm
+    # Older releases have only private functions. On x86, oneDNN also claims what it emulates.
+    with suppress(AttributeError):
+        is_arm = platform.machine().lower() in ("aarch64", "arm64")
+        is_native = is_arm or torch.cpu._is_avx512_bf16_supported()
+        return is_native and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return False

@@ -7,6 +7,7 @@ was killed: it stops when its standard input closes.
 
 import json
 import os
+import pkgutil
 import secrets
 import shutil
 import signal
@@ -27,9 +28,18 @@ OFFLINE = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_AUTH_MODE": "token",
 }
-# Ray adds about 70 bytes to its folder's path to name a socket, and the system allows 103.
-LONGEST_TEMPORARY_ROOT = 16
+# Ray adds about 75 bytes to its folder's path to name a socket, and the system allows 103.
+LONGEST_TEMPORARY_ROOT = 12
 ATTEMPTS = 3
+# Private parts of Ray, each with what it is made to return. The first three start services for an
+# autoscaler, relayed logs and a dashboard. With the last, Ray believes that the dashboard's
+# packages are missing, and does without an agent that polls the machine.
+UNUSED_SERVICES = {
+    ("ray._private.node:Node", "start_monitor"): None,
+    ("ray._private.node:Node", "start_log_monitor"): None,
+    ("ray._private.node:Node", "start_api_server"): None,
+    ("ray._private.utils", "get_dashboard_dependency_error"): ImportError(),
+}
 
 
 class LocalHead:
@@ -132,6 +142,17 @@ def private_environment(folder: Path) -> dict[str, str]:
     }
 
 
+def _skip_unused_services() -> None:
+    """Save the second that each takes to start, for which `ray.init` has no setting.
+
+    Where Ray has moved one, the service simply starts. It stays offline all the same, through
+    `OFFLINE` and the file that `private_folder` writes.
+    """
+    for (place, name), result in UNUSED_SERVICES.items():
+        with suppress(ImportError, AttributeError):
+            setattr(pkgutil.resolve_name(place), name, lambda *_, result=result, **__: result)
+
+
 def _serve(folder: str, options: dict[str, Any]) -> None:
     # Ray's processes inherit standard output, so the address goes through a copy of it.
     driver = os.dup(sys.stdout.fileno())
@@ -139,17 +160,9 @@ def _serve(folder: str, options: dict[str, Any]) -> None:
 
     begin_imports()
     import ray
-    from ray._private.node import Node
 
-    # These serve an autoscaler, relayed logs and a dashboard, none of which a private Ray has.
-    # Each takes a second to start, and `ray.init` has no setting against them.
-    for service in ("monitor", "log_monitor", "api_server"):
-        setattr(Node, f"start_{service}", lambda *_, **__: None)
-    # Without its dashboard's packages, Ray also does without an agent that polls the machine.
-    ray._private.utils.get_dashboard_dependency_error = ImportError
-    ray.init(
-        address="local", include_dashboard=False, log_to_driver=False, _temp_dir=folder, **options
-    )
+    _skip_unused_services()
+    ray.init(address="local", include_dashboard=False, log_to_driver=False, **options)
     try:
         os.write(driver, f"{ray.get_runtime_context().gcs_address}\n".encode())
         sys.stdin.read()

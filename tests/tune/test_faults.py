@@ -85,8 +85,7 @@ def test_a_sweep_spends_its_whole_budget_beside_a_gpu_that_always_fails(
     assert "its worker is set aside: GPU 1 of" in said.text
 
 
-def test_gpus_that_torch_cannot_use_are_named_and_cost_no_job(two_gpus, said):
-
+def test_gpus_that_torch_cannot_use_are_named_and_cost_no_job(two_gpus, said, monkeypatch):
     if torch.cuda.is_available():
         pytest.skip("these GPUs may be real")
     outcomes = []
@@ -94,7 +93,9 @@ def test_gpus_that_torch_cannot_use_are_named_and_cost_no_job(two_gpus, said):
         assert cluster.connect(images=True) == Workers(cpus=1, gpus=0, concurrent=4)
         assert "Torch cannot use GPU 0, 1 of node" in said.text
         # As if the GPUs had worked when they were probed.
-        cluster.workers = Workers(cpus=1, gpus=2, concurrent=1, expects_cuda=True)
+        cluster.workers = Workers(cpus=1, gpus=1, concurrent=1, expects_cuda=True)
+        monkeypatch.setattr(scheduler, "SET_ASIDE", scheduler.STOP)  # as if Ray had dropped NOOP
         with pytest.raises(SweepError, match="No GPU is left"):
             scheduler.run_jobs(iter([job("kept", outcomes)]), lambda: cluster)
     assert not outcomes
+    assert said.text.count("cannot keep a faulty GPU out of use") == 1

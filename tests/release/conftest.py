@@ -10,15 +10,16 @@ import pytest
 from cpjdot.predictor import Predictor
 
 HERE = Path(__file__).parent
-RECORDED = json.loads((HERE / "recorded.json").read_text())
-TRUST = "own_backbone:tiny"
+RELEASES = {v: json.loads((HERE / f"{v}.json").read_text()) for v in ("0.1.0", "0.2.0")}
+RECORDED, RECORDED_0_2 = RELEASES.values()
+TRUST = "own_backbone:tiny,two_backbones:tiny,two_backbones:wide"
 # Another CPU rounds differently, and training enlarges that. Another recipe moves far more.
 PREDICTED, RETRAINED = 1e-4, 5e-3
 
 
-def flags(command, out):
+def flags(command, out, recorded=RECORDED):
     """The very arguments with which the release began the job."""
-    return [*RECORDED["commands"][command].split(), "--out", out]
+    return [*recorded["commands"][command].split(), "--out", out]
 
 
 def assert_predicts_as_recorded(folder, inputs, recorded, tolerance):
@@ -31,16 +32,27 @@ def assert_predicts_as_recorded(folder, inputs, recorded, tolerance):
 def unpacked(tmp_path_factory, empty_database):
     folder = tmp_path_factory.mktemp("release")
     shutil.copy(empty_database, folder)
-    with tarfile.open(HERE / "stored.tar.xz") as archive:
-        archive.extractall(folder / "stored", filter="data")
+    for version in RELEASES:
+        with tarfile.open(HERE / f"{version}.tar.xz") as archive:
+            archive.extractall(folder / version, filter="data")
     return folder
 
 
 @pytest.fixture
 def stored(unpacked, tmp_path, monkeypatch):
-    """A fresh copy of what the release stored, as the current folder."""
-    folder = shutil.copytree(unpacked / "stored", tmp_path / "stored")
+    """A fresh copy of what release 0.1.0 stored, as the current folder."""
+    return _enter_copy("0.1.0", unpacked, tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def stored_0_2(unpacked, tmp_path, monkeypatch):
+    """The same for release 0.2.0."""
+    return _enter_copy("0.2.0", unpacked, tmp_path, monkeypatch)
+
+
+def _enter_copy(version, unpacked, tmp_path, monkeypatch):
+    folder = shutil.copytree(unpacked / version, tmp_path / "stored")
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(sys, "path", [*sys.path, str(unpacked / "stored")])
+    monkeypatch.setattr(sys, "path", [*sys.path, str(unpacked / version)])
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{unpacked}/mlflow.db")
     return folder

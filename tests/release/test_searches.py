@@ -1,4 +1,4 @@
-"""The release's sweeps and comparison go on under the commands that began them."""
+"""Release 0.1.0's sweeps and comparison go on under the commands that began them."""
 
 import subprocess
 import sys

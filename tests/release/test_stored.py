@@ -1,4 +1,4 @@
-"""What the release stored predicts, evaluates, resumes and retrains as it did. See make.py."""
+"""What 0.1.0 stored predicts, evaluates, resumes and retrains as it did. See make_0_1_0.py."""
 
 import json
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Every name, flag, setting and example of the release's docs still works, as do today's."""
+"""Every name, flag, setting and example of the releases' docs still works, as do today's."""
 
 import inspect
 import pkgutil
@@ -14,14 +14,24 @@ from cpjdot.files.yaml import dump_yaml, read_yaml
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import SHIPPED
 from cpjdot.settings.versions import RELEASED_KEYS, adopt
-from tests.release.conftest import RECORDED
+from tests.release.conftest import RECORDED, RECORDED_0_2, RELEASES
 
-SURFACE = RECORDED["surface"]
+SURFACE, SURFACE_0_2 = RECORDED["surface"], RECORDED_0_2["surface"]
 
 
-@pytest.mark.parametrize("name", SURFACE["names"])
-def test_names_keep_their_parameters_and_new_ones_are_optional(name):
-    found, released = pkgutil.resolve_name(name), SURFACE["names"][name]
+def released(kind):
+    """Each distinct (name, value) of that kind, over all releases."""
+    found = {}
+    for version, recorded in RELEASES.items():
+        for name, value in recorded["surface"][kind].items():
+            case = pytest.param(name, value, id=f"{version}-{name}")
+            found.setdefault(f"{name} {value}", case)
+    return list(found.values())
+
+
+@pytest.mark.parametrize(("name", "released"), released("names"))
+def test_names_keep_their_parameters_and_new_ones_are_optional(name, released):
+    found = pkgutil.resolve_name(name)
     if not released:
         assert issubclass(found, Exception)
         return
@@ -38,13 +48,13 @@ def test_names_keep_their_parameters_and_new_ones_are_optional(name):
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-@pytest.mark.parametrize("program", SURFACE["flags"])
-def test_commands_keep_their_flags(program, monkeypatch, capsys):
+@pytest.mark.parametrize(("program", "flags"), released("flags"))
+def test_commands_keep_their_flags(program, flags, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [program, "--help"])
     monkeypatch.setattr("pipelines.command.cli.run_command", lambda main: main())
     with pytest.raises(SystemExit, match="0"):
         runpy.run_module(program, run_name="__main__")
-    assert set(SURFACE["flags"][program]) <= set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    assert set(flags) <= set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
 
 
 @pytest.mark.parametrize("method", SURFACE["defaults"])
@@ -57,9 +67,16 @@ def test_settings_keep_their_meaning_and_a_new_default_is_in_the_table(method, t
     assert adopt(Settings().override({"method.name": method}), released) == loaded
 
 
-@pytest.mark.parametrize("file", SURFACE["shipped"])
-def test_shipped_configs_still_describe_the_jobs_that_they_began(file):
-    released, today = SURFACE["shipped"][file], read_yaml(SHIPPED / file)
+@pytest.mark.parametrize("method", SURFACE_0_2["defaults"])
+def test_settings_files_of_0_2_keep_their_values(method, tmp_path):
+    released = SURFACE_0_2["defaults"][method]
+    (tmp_path / "best.yaml").write_text(dump_yaml({"format_version": 2, **released}))
+    assert load_settings(tmp_path / "best.yaml").flat().items() >= released.items()
+
+
+@pytest.mark.parametrize(("file", "released"), released("shipped"))
+def test_shipped_configs_still_describe_the_jobs_that_they_began(file, released):
+    today = read_yaml(SHIPPED / file)
     if file.startswith("spaces/"):
         assert today["parameters"] == released["parameters"]
     else:
@@ -79,7 +96,8 @@ def assert_extends(today, released):
 def examples():
     """Each distinct Python block of the released docs and of today's, with its page."""
     root = SHIPPED.parent
-    found = {code: f"released-{page}" for page, all in SURFACE["examples"].items() for code in all}
+    pages = [case.values for case in released("examples")]
+    found = {code: f"released-{page}" for page, blocks in pages for code in blocks}
     for page in (root / "README.md", *sorted(root.glob("docs/*.md"))):
         blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
         found |= dict.fromkeys(blocks, page.name)
@@ -104,6 +122,6 @@ def test_python_examples_run(code, project, unpacked, monkeypatch, capsys):
     monkeypatch.chdir(project)
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{unpacked}/mlflow.db")
     if not Path("photos").exists():
-        Path("photos").symlink_to(unpacked / "stored/photos")
+        Path("photos").symlink_to(unpacked / "0.1.0/photos")
     exec(code, {"__name__": "__main__"})
     assert bool(capsys.readouterr().out) >= ("print(" in code)

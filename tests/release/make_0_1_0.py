@@ -1,23 +1,15 @@
-"""Remake stored.tar.xz and recorded.json with the release itself. It takes a few minutes.
+"""Remake 0.1.0.tar.xz and 0.1.0.json with that release itself. It takes a few minutes.
 
-    git worktree add ../release bc84c30
-    PYTHONPATH=../release python -B -P tests/release/make.py
-
-To stay small, the archive has emptied reports and plots, and MLflow models without their copy of
-the code. All else is as the release wrote it, but for the names of the host and the checkout.
+git worktree add ../release bc84c30
+PYTHONPATH=../release python -B tests/release/make_0_1_0.py
 """
 
-import inspect
 import json
-import os
-import pkgutil
 import re
 import shutil
 import signal
-import socket
 import subprocess
 import sys
-import tarfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -25,25 +17,27 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 import torch
-import yaml
+from making import (
+    NAMES,
+    PROGRAMS,
+    make,
+    public_surface,
+    rounded,
+    stop_halfway,
+    trials,
+    write_photos,
+)
 from PIL import Image
 
-import cpjdot
 from cpjdot.config import load_settings
-from cpjdot.data.load import fingerprint, load_task
+from cpjdot.data.load import load_task
 from cpjdot.methods import METHODS
 from cpjdot.predictor import Predictor
 from cpjdot.training import train
 from pipelines import embed
 from pipelines import train as train_command
 from pipelines.mlflow_model import save_mlflow_model
-
-HERE = Path(__file__).resolve().parent
-RELEASE = Path(cpjdot.__file__).resolve().parents[1]
-# Stored files name this folder, so it must say nothing about whoever made them.
-FOLDER = Path("/tmp/cpjdot-0.1.0")
 
 SMALL = "--set train.batch_size=16 --set model.hidden=8 --set eval.repeats=10"
 TABLES = f"--source source.csv --target target.csv {SMALL}"
@@ -67,23 +61,6 @@ BACKBONE = """from torch import nn
 def tiny():
     return nn.Sequential(nn.Conv2d(3, 6, 3, stride=2), nn.BatchNorm2d(6), nn.ReLU())
 """
-PROGRAMS = ["tune.search"] + [
-    f"pipelines.{name}"
-    for name in ("train", "evaluate", "predict", "embed", "check", "compare", "tracking")
-]
-NAMES = """
-    cpjdot.config:load_settings cpjdot.data.load:load_task cpjdot.data.inputs:read_samples
-    cpjdot.training:train cpjdot.conformal.evaluation:evaluate cpjdot.conformal.summary:summarize
-    cpjdot.data.predictions:Predictions cpjdot.settings.evaluation:EvalSettings
-    cpjdot.predictor:Predictor.load cpjdot.predictor:Predictor.predict
-    cpjdot.predictor:Predictor.recalibrate cpjdot.predictor:Predictor.save
-    pipelines.mlflow_model:save_mlflow_model cpjdot.transport.sinkhorn:solve
-    cpjdot.transport.costs:got_cost cpjdot.errors:InputError cpjdot.errors:DivergedError
-    cpjdot.methods.base:Method pipelines.tracking:Tracker pipelines.tracking:Tracker.run
-    pipelines.tracking:Tracker.ui_command pipelines.tracking:Run.log_metrics
-    pipelines.tracking:Run.log_artifact pipelines.tracking:Run.log_model
-    pipelines.tracking:Run.finish
-"""
 
 
 def write_inputs():
@@ -97,19 +74,10 @@ def write_inputs():
         table.insert(0, "group", [f"{name}-tree-{row // 2}" for row in range(rows)])
         table.insert(0, "id", [f"{name}-{row}" for row in range(rows)])
         table.to_csv(f"{name}.csv", index=False)
-    for name, rows, shift in (("studio", 18, 0), ("field", 72, 40), ("new", 6, 40)):
-        for row in range(rows):
-            path = Path("photos", name, ("red", "green", "blue")[row % 3], f"{row}.png")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            pixels = 40 + shift + 60 * np.eye(3)[row % 3] + generator.uniform(0, 80, (2, 2, 3))
-            Image.fromarray(pixels.astype(np.uint8).repeat(7, 0).repeat(9, 1)).save(path)
+    write_photos(generator, studio=18, field=72, new=6)
     deep = generator.integers(4096, size=(2, 2)).repeat(7, 0).repeat(9, 1)
     Image.fromarray(deep.astype(np.uint16)).save("photos/new/red/sixteen-bit.png")
     Path("own_backbone.py").write_text(BACKBONE)
-
-
-def rounded(values):
-    return np.asarray(values, dtype=float).round(5).tolist()
 
 
 def predictions(folder, inputs):
@@ -120,11 +88,6 @@ def predictions(folder, inputs):
         "sets": prediction.sets,
         "recalibrated": predictor.recalibrate(inputs).predict(inputs, 0.45).sets,
     }
-
-
-def stop_halfway(*arguments):
-    if arguments[-1]["step"] >= 3:
-        raise KeyboardInterrupt
 
 
 def make_runs():
@@ -169,12 +132,6 @@ def complete(*arguments):
     assert launch(*arguments).wait() == 0
 
 
-def trials(out):
-    table = pd.read_parquet(f"{out}/trials.parquet")
-    columns = [c for c in table if "." in c or c in ("trial", "state", "set_size")]
-    return table[columns].to_dict("records")
-
-
 def make_searches():
     process = launch("tune.search", "sweep", "sweep-interrupted")
     study = Path("sweep-interrupted/study.jsonl")
@@ -198,76 +155,11 @@ def make_searches():
     }
 
 
-def parameters(name):
-    found = pkgutil.resolve_name(name)
-    with suppress(ValueError):  # an exception's class has no signature
-        return list(getattr(found, "model_fields", None) or inspect.signature(found).parameters)
-    return []
-
-
-def public_surface():
-    pages = {p.name: p.read_text() for p in (RELEASE / "README.md", *RELEASE.glob("docs/*.md"))}
-    helps = {p: subprocess.check_output([sys.executable, "-B", "-m", p, "-h"]) for p in PROGRAMS}
-    return {
-        "names": {name: parameters(name) for name in NAMES.split()},
-        "flags": {
-            program: sorted(set(re.findall(r"^  (--[a-z-]+)", text.decode(), re.MULTILINE)))
-            for program, text in helps.items()
-        },
-        "defaults": {name: load_settings(None, {"method.name": name}).flat() for name in METHODS},
-        "shipped": {
-            path.relative_to(RELEASE / "configs").as_posix(): yaml.safe_load(path.read_text())
-            for path in sorted(RELEASE.glob("configs/*/*.yaml"))
-        },
-        "examples": {
-            page: examples
-            for page, text in sorted(pages.items())
-            if (examples := re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-        },
-        "digits": fingerprint(load_task(load_settings())),
-    }
-
-
-def pack():
-    for folder in ("scratch", *FOLDER.glob("**/code/cpjdot"), *FOLDER.glob("**/__pycache__")):
-        shutil.rmtree(folder, ignore_errors=True)
-    host = json.dumps(socket.gethostname())
-    for path in sorted(FOLDER.rglob("*")):
-        if path.suffix in (".html", ".svg") or (
-            path.suffix == ".png" and "photos" not in str(path)
-        ):
-            path.write_bytes(b"")
-        elif path.suffix in (".json", ".jsonl"):
-            text = path.read_text().replace(host, '"localhost"')
-            path.write_text(text.replace(str(RELEASE), "/opt/cpjdot"))
-        elif path.name == "trials.parquet":
-            table = pq.read_table(path)
-            hosts = [["localhost"] * len(table)]
-            pq.write_table(table.set_column(table.column_names.index("host"), "host", hosts), path)
-
-    def anonymous(entry):
-        return entry.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
-
-    with tarfile.open(HERE / "stored.tar.xz", "w:xz", preset=9) as archive:
-        archive.add(FOLDER, ".", filter=anonymous)
-
-
-def main():
-    assert not (RELEASE / "cpjdot/settings/versions.py").exists(), "put the release on PYTHONPATH"
-    FOLDER.mkdir()
-    os.chdir(FOLDER)
-    sys.path.append(str(FOLDER))
-    os.environ["PYTHONPATH"] = str(RELEASE)
-    os.environ["CPJDOT_CACHE"] = str(FOLDER / "scratch/cache")
-    os.environ["MLFLOW_TRACKING_URI"] = "sqlite:///scratch/mlflow.db"
+def record():
     write_inputs()
-    recorded = {"commands": COMMANDS, "surface": public_surface(), "methods": make_checkpoints()}
-    recorded |= {"models": make_runs(), **make_searches()}
-    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in recorded.items())
-    (HERE / "recorded.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    pack()
-    shutil.rmtree(FOLDER)
+    recorded = {"commands": COMMANDS, "surface": public_surface(NAMES, PROGRAMS)}
+    return recorded | {"methods": make_checkpoints(), "models": make_runs(), **make_searches()}
 
 
 if __name__ == "__main__":
-    main()
+    make("0.1.0", record)

@@ -36,9 +36,9 @@ def main(argv: list[str] | None = None) -> None:
 
 def check(settings: Settings, out: Path | None) -> None:
     """Describe what can be read before refusing what cannot, so that one run shows every fault."""
-    from cpjdot.data.integrity import inspect, unreadable_error
+    from cpjdot.data.checks.integrity import inspect, unreadable_error
+    from cpjdot.data.checks.overview import class_counts, describe, shortages
     from cpjdot.data.load import read_domains, split_task
-    from cpjdot.data.overview import class_counts, describe, shortages
 
     domains = read_domains(settings.data)
     (source, target), unreadable = inspect(

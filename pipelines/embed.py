@@ -48,10 +48,10 @@ def embed(
     images: str | Path, settings: Settings, out: Path, cluster: Cluster | None = None
 ) -> tuple[int, int]:
     """Write the table, and return its numbers of rows and features."""
-    from cpjdot.data.groups import trusted_groups
+    from cpjdot.data.checks.integrity import contrast_notices, verify_images
+    from cpjdot.data.groups.subjects import trusted_groups
+    from cpjdot.data.images.levels import level_rule, shared_levels
     from cpjdot.data.inputs import read_samples
-    from cpjdot.data.integrity import contrast_notices, verify_images
-    from cpjdot.data.levels import level_rule, shared_levels
 
     samples = read_samples(images, settings.data)
     if samples.paths is None:

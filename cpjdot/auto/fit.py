@@ -12,8 +12,8 @@ from cpjdot.auto.model import AutoModel, Features
 from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.full import Score
 from cpjdot.conformal.ranks import Ranks
-from cpjdot.data.budget import calibration_trains
 from cpjdot.data.samples import Part, Samples, Task
+from cpjdot.data.splitting.every_label import calibration_trains
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import AutoSettings

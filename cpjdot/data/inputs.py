@@ -17,7 +17,7 @@ from cpjdot.data.readers.patients import with_patients
 from cpjdot.data.readers.sample_tables import read_sample_table
 from cpjdot.data.readers.shards import read_shards
 from cpjdot.data.readers.ssda_lists import is_list, read_list
-from cpjdot.data.readers.table_files import read_table
+from cpjdot.data.tables.files import read_table
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.names import counted, listing

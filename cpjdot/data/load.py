@@ -8,11 +8,8 @@ from typing import get_args
 
 import numpy as np
 
-from cpjdot.data.alignment import aligned, coded, joined
-from cpjdot.data.budget import split_every_label
-from cpjdot.data.class_maps import map_classes
-from cpjdot.data.classes import class_structure, match_classes, match_names, no_labels
-from cpjdot.data.copies import copy_notices
+from cpjdot.data.checks.integrity import contrast_notices, map_files, verify_domains
+from cpjdot.data.checks.sampling import sampling_caveats
 from cpjdot.data.domain import (
     Domain,
     Domains,
@@ -23,15 +20,18 @@ from cpjdot.data.domain import (
     split_name,
     texts,
 )
-from cpjdot.data.groups import check_group_by, settle_groups
-from cpjdot.data.images import content_digest
+from cpjdot.data.groups.copies import copy_notices
+from cpjdot.data.groups.subjects import check_group_by, settle_groups
+from cpjdot.data.images.decoding import content_digest
+from cpjdot.data.images.levels import level_rule, shared_levels
 from cpjdot.data.inputs import locate_input, read_samples
-from cpjdot.data.integrity import contrast_notices, map_files, verify_domains
-from cpjdot.data.levels import level_rule, shared_levels
+from cpjdot.data.matching.class_maps import map_classes
+from cpjdot.data.matching.classes import class_structure, match_classes, match_names, no_labels
+from cpjdot.data.matching.columns import aligned, coded, joined
 from cpjdot.data.readers.ssda_lists import read_standard_target, standard_lists
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
-from cpjdot.data.sampling import sampling_caveats
-from cpjdot.data.splits import PARTS, split_target
+from cpjdot.data.splitting.every_label import split_every_label
+from cpjdot.data.splitting.few_shot import PARTS, split_target
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.names import counted, listing

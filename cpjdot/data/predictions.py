@@ -11,13 +11,13 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from cpjdot.conformal.predictions import Predictions
-from cpjdot.data.classes import match_names
-from cpjdot.data.groups import check_group_by, column_groups, trusted_groups
+from cpjdot.data.groups.subjects import check_group_by, column_groups, trusted_groups
+from cpjdot.data.matching.classes import match_names
 from cpjdot.data.readers.patients import named_groups
 from cpjdot.data.readers.roles import is_file_column, label_column
-from cpjdot.data.readers.table_files import read_table
-from cpjdot.data.readers.tables import Table
-from cpjdot.data.training_rows import training_folder_caveats, untrained_rows
+from cpjdot.data.readers.training_rows import training_folder_caveats, untrained_rows
+from cpjdot.data.tables.files import read_table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.files.storage import check_version, damaged, write_parquet
 from cpjdot.names import Caveat, counted, listing, name_key

@@ -17,9 +17,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cpjdot.auto.fit import Candidates, fit_auto
 from cpjdot.conformal.scores import check_conflicts
-from cpjdot.data.integrity import verify_domains
+from cpjdot.data.checks.integrity import verify_domains
+from cpjdot.data.checks.overview import shortages
 from cpjdot.data.load import split_task
-from cpjdot.data.overview import shortages
 from cpjdot.errors import InputError
 from cpjdot.estimator.arguments import as_domains, class_labels, image_paths
 from cpjdot.models.backbones import check_backbone

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from cpjdot.data.images import Encoded, as_rgb, decode, upright
-from cpjdot.data.levels import level_rule
+from cpjdot.data.images.decoding import Encoded, as_rgb, decode, upright
+from cpjdot.data.images.levels import level_rule
 from cpjdot.feeds.augment import Pixels, plain_view
 from cpjdot.feeds.preprocessing import completed
 from cpjdot.settings.model import ModelSettings

@@ -9,7 +9,7 @@ from typing import Any
 from PIL import Image
 from pydantic import ValidationError
 
-from cpjdot.data.levels import Levels
+from cpjdot.data.images.levels import Levels
 from cpjdot.errors import InputError
 from cpjdot.files.hub import PROCESSOR_CONFIG, Snapshot, library, snapshot
 from cpjdot.settings.by_input import AUTO

@@ -13,7 +13,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from cpjdot.data.levels import Levels
+from cpjdot.data.images.levels import Levels
 from cpjdot.errors import InputError
 from cpjdot.feeds.preprocessing import completed, torchvision_weights
 from cpjdot.files.hub import snapshot

@@ -19,10 +19,10 @@ import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from cpjdot.data.checks.integrity import map_files
 from cpjdot.data.domain import Domains
-from cpjdot.data.images import Encoded, content_digest, image_name
-from cpjdot.data.integrity import map_files
-from cpjdot.data.levels import Levels, shared_levels
+from cpjdot.data.images.decoding import Encoded, content_digest, image_name
+from cpjdot.data.images.levels import Levels, shared_levels
 from cpjdot.durations import LONG_SECONDS, duration
 from cpjdot.errors import InputError
 from cpjdot.feeds.image_loader import CHUNK_ROWS

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
-from cpjdot.data.images import Encoded
+from cpjdot.data.images.decoding import Encoded
 from cpjdot.feeds.augment import Pixels, plain_view
 from cpjdot.feeds.image_loader import ImageLoader
 from cpjdot.models.precision import true_float32, uses_bfloat16

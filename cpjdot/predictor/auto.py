@@ -13,10 +13,10 @@ from torch import Tensor
 from cpjdot.auto.fit import adapted_pool, scoring, with_labels
 from cpjdot.auto.model import AutoModel, Features
 from cpjdot.conformal.full import Score
-from cpjdot.data.budget import calibration_trains, divide_labels, shuffled_groups
-from cpjdot.data.copies import group_copies
 from cpjdot.data.domain import Domain, texts
+from cpjdot.data.groups.copies import group_copies
 from cpjdot.data.samples import Task
+from cpjdot.data.splitting.every_label import calibration_trains, divide_labels, shuffled_groups
 from cpjdot.errors import InputError
 from cpjdot.files.nested import from_tensors, to_tensors
 from cpjdot.models.classifier import Architecture

@@ -13,9 +13,9 @@ from pandas.api.types import is_list_like
 from scipy.sparse import issparse
 from torch import Tensor
 
-from cpjdot.data.classes import match_names
 from cpjdot.data.domain import Domain, Texts, texts
-from cpjdot.data.groups import column_groups
+from cpjdot.data.groups.subjects import column_groups
+from cpjdot.data.matching.classes import match_names
 from cpjdot.data.provenance import differences, preprocessing
 from cpjdot.errors import InputError
 from cpjdot.names import listing, name_key

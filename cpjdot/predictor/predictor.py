@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from cpjdot.conformal.calibration import shortage_notice
-from cpjdot.data.groups import trusted_groups
+from cpjdot.data.groups.subjects import trusted_groups
 from cpjdot.errors import InputError
 from cpjdot.names import Caveat
 from cpjdot.predictor.auto import AutoSets

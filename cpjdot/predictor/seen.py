@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.data.copies import COMMON_ROWS, could_be_chance, row_digests
 from cpjdot.data.domain import Domain
-from cpjdot.data.images import content_digest
+from cpjdot.data.groups.copies import COMMON_ROWS, could_be_chance, row_digests
+from cpjdot.data.images.decoding import content_digest
 from cpjdot.data.samples import Samples
 
 NOTABLE_SHARE = 0.05

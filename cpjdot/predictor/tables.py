@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpjdot.data.alignment import encoded
 from cpjdot.data.coding import Coding, frame_columns, has_gaps
 from cpjdot.data.domain import Domain, Expected, blanks, texts
 from cpjdot.data.inputs import read_samples
+from cpjdot.data.matching.columns import encoded
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.settings.data import DataSettings
 

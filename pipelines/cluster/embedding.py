@@ -14,8 +14,8 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 from torch import Tensor
 
-from cpjdot.data.images import Encoded, UnreadableImageError
-from cpjdot.data.integrity import THREADS
+from cpjdot.data.checks.integrity import THREADS
+from cpjdot.data.images.decoding import Encoded, UnreadableImageError
 from cpjdot.models.backbones import HubConfig, stored_backbone
 from cpjdot.models.embedding import Embedder, Features
 from cpjdot.models.extractor import Extractor

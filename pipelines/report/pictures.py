@@ -10,7 +10,7 @@ import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
 
-from cpjdot.data.images import UnreadableImageError, open_image
+from cpjdot.data.images.decoding import UnreadableImageError, open_image
 from cpjdot.names import listing
 from pipelines.report.page import Block, Section, paragraph
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from cpjdot.conformal import audit as tests
 from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.splits import group_codes, one_per_group
-from cpjdot.data.classes import match_names
 from cpjdot.data.domain import Domain
+from cpjdot.data.matching.classes import match_names
 from cpjdot.errors import InputError
 from cpjdot.names import counted, is_missing, listing, tally
 from cpjdot.predictor import Prediction, Predictor

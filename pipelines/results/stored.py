@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.data.classes import class_structure
+from cpjdot.data.matching.classes import class_structure
 from cpjdot.data.predictions import (
     Predictions,
     read_predictions,

@@ -2,9 +2,9 @@
 
 import logging
 
+from cpjdot.data.checks.integrity import contrast_notices, verify_images
 from cpjdot.data.domain import Domain
-from cpjdot.data.integrity import contrast_notices, verify_images
-from cpjdot.data.levels import level_rule
+from cpjdot.data.images.levels import level_rule
 from cpjdot.models.inference import default_device
 from cpjdot.predictor import Predictor
 from cpjdot.predictor.inputs import as_samples, read_input

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from cpjdot.data.checks.integrity import verify_domains
+from cpjdot.data.checks.overview import describe
 from cpjdot.data.domain import Domains
-from cpjdot.data.integrity import verify_domains
 from cpjdot.data.load import read_domains, split_task
-from cpjdot.data.overview import describe
 from cpjdot.data.samples import Task
 from cpjdot.settings import Settings
 from cpjdot.settings.model import ModelSettings

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from cpjdot.auto.fit import Candidates, assess, fit_auto
-from cpjdot.data.integrity import verify_domains
+from cpjdot.data.checks.integrity import verify_domains
 from cpjdot.data.load import read_domains, split_task
 from cpjdot.settings.loading import load_settings
 from tune.space import load_space

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-from cpjdot.data.diagnoses import ham10000_class
 from cpjdot.data.domain import Domain, blanks, concatenate, texts
-from cpjdot.data.groups import column_groups
+from cpjdot.data.groups.subjects import column_groups
+from cpjdot.data.matching.diagnoses import ham10000_class
 from cpjdot.data.readers.files import find_masks, is_image, relative_ids
 from cpjdot.data.readers.listed_images import ImageIndex
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing, name_key, tally
 from cpjdot.settings.data import DataSettings

@@ -1,7 +1,7 @@
 """Derm7pt (Kawahara et al., 2019): the dermoscopic image of each case, not the clinical one."""
 
 from cpjdot.data.datasets.catalogue import Catalogue, all_cells, cells, has_columns
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.table import Table
 
 NAME = "Derm7pt"
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from cpjdot.data.datasets.catalogue import Catalogue, all_cells, cells, has_columns
-from cpjdot.data.diagnoses import ham10000_class
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.matching.diagnoses import ham10000_class
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.names import name_key, tally
 

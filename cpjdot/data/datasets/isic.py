@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from cpjdot.data.datasets.catalogue import Catalogue, Cells, all_cells, cells, has_columns
-from cpjdot.data.readers.table_files import read_table
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.files import read_table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 
 NAME = "ISIC"

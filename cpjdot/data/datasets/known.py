@@ -7,8 +7,8 @@ from pathlib import Path
 from cpjdot.data.datasets import derm7pt, ham10000, isic, ph2
 from cpjdot.data.datasets.catalogue import Catalogue
 from cpjdot.data.readers.files import is_image
-from cpjdot.data.readers.table_files import read_table
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.files import read_table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.names import listing

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cpjdot.data.coding import MOST_CATEGORIES, category_key
 from cpjdot.data.domain import Expected, Texts, is_given, split_name
 from cpjdot.data.readers.roles import LABEL_COLUMNS
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.names import is_missing, listing, name_key, word_key
 from cpjdot.settings.data import DataSettings

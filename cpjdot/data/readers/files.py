@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from cpjdot.data.dicom import is_dicom
 from cpjdot.data.domain import Texts, texts
-from cpjdot.data.images import IMAGE_SUFFIXES
+from cpjdot.data.images.decoding import IMAGE_SUFFIXES
+from cpjdot.data.images.dicom import is_dicom
 from cpjdot.errors import InputError
 from cpjdot.names import name_key, natural_order
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from cpjdot.data.domain import Domain, Grouping, Texts, split_name, texts
-from cpjdot.data.groups import path_groups
+from cpjdot.data.groups.subjects import path_groups
 from cpjdot.data.readers.files import IMAGE_FOLDERS, find_masks, is_image_file, relative_ids
-from cpjdot.data.readers.formats import format_by_name
 from cpjdot.data.readers.label_sheets import with_sheets
+from cpjdot.data.tables.formats import format_by_name
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing, name_key, tally
 from cpjdot.settings.data import DataSettings

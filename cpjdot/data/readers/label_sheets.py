@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.domain import Domain, Texts, blanks, is_given, split_name
-from cpjdot.data.groups import column_groups
+from cpjdot.data.groups.subjects import column_groups
 from cpjdot.data.readers import roles
 from cpjdot.data.readers.listed_images import match_images
-from cpjdot.data.readers.table_files import read_table
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.files import read_table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing, name_key
 from cpjdot.settings.data import DataSettings

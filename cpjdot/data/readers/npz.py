@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.domain import Domain, Expected, Texts, blanks, texts
-from cpjdot.data.groups import column_groups, unit_columns
+from cpjdot.data.groups.subjects import column_groups, unit_columns
 from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged
 from cpjdot.names import Caveat, counted, listing

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from cpjdot.data import dicom
 from cpjdot.data.domain import Domain, Grouping, Texts, is_given, split_name, texts
-from cpjdot.data.groups import FEWEST_GUESSED, ignoring, path_groups, unit_in_path
+from cpjdot.data.groups.subjects import FEWEST_GUESSED, ignoring, path_groups, unit_in_path
+from cpjdot.data.images import dicom
 from cpjdot.data.readers.files import is_image
 from cpjdot.data.readers.roles import is_renaming
 from cpjdot.names import listing, name_key

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import pyarrow as pa
 
 from cpjdot.data.domain import Texts, texts
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.table import Table
 from cpjdot.names import listing, name_key, word_key
 
 LABEL_COLUMNS = (

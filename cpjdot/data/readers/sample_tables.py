@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from cpjdot.data.domain import Domain, Expected, Texts, blanks, is_given, texts
-from cpjdot.data.groups import column_groups
+from cpjdot.data.groups.subjects import column_groups
 from cpjdot.data.provenance import read_provenance
 from cpjdot.data.readers import roles
 from cpjdot.data.readers.feature_columns import feature_columns
 from cpjdot.data.readers.listed_images import ImagesNotFoundError, find_images
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing, name_key
 from cpjdot.settings.data import DataSettings

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cpjdot.data.alignment import joined
 from cpjdot.data.domain import Domain, Expected, split_name
+from cpjdot.data.matching.columns import joined
 from cpjdot.data.readers.files import is_image, relative_ids
 from cpjdot.data.readers.sample_tables import read_sample_table
-from cpjdot.data.readers.table_files import read_table
+from cpjdot.data.tables.files import read_table
 from cpjdot.settings.data import DataSettings
 
 _SHARD = re.compile(r"(.*-)?\d+(-of-\d+)?(-[0-9a-f-]+)?([.-].*)?")

@@ -8,7 +8,7 @@ from PIL import Image
 from cpjdot.conformal.splits import draw_splits
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import UNLABELED
-from cpjdot.data.splits import PARTS
+from cpjdot.data.splitting.few_shot import PARTS
 from cpjdot.errors import InputError
 from tests.generated import (
     class_names,

@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from cpjdot.data.diagnoses import ham10000_class
 from cpjdot.data.domain import Expected
 from cpjdot.data.inputs import read_samples
 from cpjdot.data.load import load_task
+from cpjdot.data.matching.diagnoses import ham10000_class
 from cpjdot.errors import InputError
 from cpjdot.settings.data import DataSettings
 from cpjdot.settings.loading import load_settings

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
-from cpjdot.data.readers.delimited import CHUNK_CELLS, trimmed
-from cpjdot.data.readers.numbers import MARKS, Mark, decimal_mark, parse_numbers
+from cpjdot.data.tables.delimited import CHUNK_CELLS, trimmed
+from cpjdot.data.tables.numbers import MARKS, Mark, decimal_mark, parse_numbers
 from cpjdot.errors import InputError
 from cpjdot.names import BLANKS, counted, listing, name_key
 

@@ -8,10 +8,10 @@ from typing import TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from cpjdot.data.copies import DIGEST_BYTES, digest, row_digests
 from cpjdot.data.domain import Domain, Domains
-from cpjdot.data.images import Encoded, UnreadableImageError, as_rgb, decode
-from cpjdot.data.levels import EXTENT, LevelRule, extent
+from cpjdot.data.groups.copies import DIGEST_BYTES, digest, row_digests
+from cpjdot.data.images.decoding import Encoded, UnreadableImageError, as_rgb, decode
+from cpjdot.data.images.levels import EXTENT, LevelRule, extent
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing
 

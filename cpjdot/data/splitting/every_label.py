@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpjdot.conformal.calibration import rows_needed
-from cpjdot.data.copies import copies_of_source
 from cpjdot.data.domain import Domain, Domains, blanks, split_name
-from cpjdot.data.splits import Split
+from cpjdot.data.groups.copies import copies_of_source
+from cpjdot.data.splitting.few_shot import Split
 from cpjdot.errors import InputError
 from cpjdot.names import counted
 from cpjdot.seeds import derive_seed

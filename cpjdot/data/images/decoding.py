@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from cpjdot.data import dicom
-from cpjdot.data.levels import LevelRule, eight_bits, is_deep
+from cpjdot.data.images import dicom
+from cpjdot.data.images.levels import LevelRule, eight_bits, is_deep
 from cpjdot.errors import InputError
 
 # A file's path, or its content.

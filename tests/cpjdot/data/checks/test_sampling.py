@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cpjdot.data import sampling
+from cpjdot.data.checks import sampling
 from cpjdot.data.domain import Domain, Domains, texts
 from cpjdot.data.load import split_task
 from cpjdot.settings import Settings

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from cpjdot.data.readers.delimited import trimmed
+from cpjdot.data.tables.delimited import trimmed
 from cpjdot.errors import InputError
 
 SUFFIXES = (".jsonl", ".ndjson", ".json")

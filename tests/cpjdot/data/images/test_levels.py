@@ -3,8 +3,8 @@ import pytest
 import torch
 from PIL import Image
 
-from cpjdot.data.images import open_image
-from cpjdot.data.levels import levels_for
+from cpjdot.data.images.decoding import open_image
+from cpjdot.data.images.levels import levels_for
 from cpjdot.data.load import load_task
 from cpjdot.feeds.image_feed import ImageFeed
 from cpjdot.predictor import Predictor

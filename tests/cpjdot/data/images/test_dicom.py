@@ -3,8 +3,8 @@ import sys
 import numpy as np
 import pytest
 
-from cpjdot.data.dicom import is_dicom, patient_id
-from cpjdot.data.images import UnreadableImageError, decode, open_image
+from cpjdot.data.images.decoding import UnreadableImageError, decode, open_image
+from cpjdot.data.images.dicom import is_dicom, patient_id
 from cpjdot.errors import InputError
 
 pydicom = pytest.importorskip("pydicom")

@@ -11,9 +11,9 @@ from cpjdot.conformal.calibration import (
     shortage_notice,
 )
 from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range
-from cpjdot.data.budget import calibration_trains
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
-from cpjdot.data.splits import PARTS
+from cpjdot.data.splitting.every_label import calibration_trains
+from cpjdot.data.splitting.few_shot import PARTS
 from cpjdot.names import counted
 from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.settings.evaluation import EvalSettings

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpjdot.data.classes import match_names
 from cpjdot.data.domain import Domain, texts
+from cpjdot.data.matching.classes import match_names
 from cpjdot.errors import InputError
 from cpjdot.names import listing, natural_order, tally
 from cpjdot.settings.data import DataSettings

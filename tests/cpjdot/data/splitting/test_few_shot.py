@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cpjdot.data.domain import Domain, texts
-from cpjdot.data.splits import split_target
+from cpjdot.data.splitting.few_shot import split_target
 from cpjdot.errors import InputError
 from cpjdot.settings.data import DataSettings
 from tests.generated import notice

@@ -9,8 +9,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.data.diagnoses import CLASS_GROUPS
 from cpjdot.data.domain import Domain, Domains, texts
+from cpjdot.data.matching.diagnoses import CLASS_GROUPS
 from cpjdot.errors import InputError
 from cpjdot.names import Caveat, counted, is_missing, listing, name_key, natural_order, tally
 from cpjdot.settings.data import DataSettings

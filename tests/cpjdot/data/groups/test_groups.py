@@ -4,10 +4,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from cpjdot.data.copies import group_copies
 from cpjdot.data.domain import Domain, texts
+from cpjdot.data.groups.copies import group_copies
 from cpjdot.data.inputs import read_samples
-from cpjdot.data.splits import PARTS
+from cpjdot.data.splitting.few_shot import PARTS
 from cpjdot.errors import InputError
 from tests.generated import (
     caveat,

@@ -4,8 +4,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cpjdot.data.readers import delimited
-from cpjdot.data.readers.table_files import read_table
+from cpjdot.data.tables import delimited
+from cpjdot.data.tables.files import read_table
 from cpjdot.errors import InputError
 from tests.generated import notice, write
 

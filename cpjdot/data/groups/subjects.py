@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpjdot.data.copies import group_copies
 from cpjdot.data.domain import Domain, Domains, Grouping, Texts, is_given, split_name, texts
+from cpjdot.data.groups.copies import group_copies
 from cpjdot.errors import InputError
 from cpjdot.names import Caveat, counted, is_missing, listing, name_key, word_key
 from cpjdot.settings.data import DataSettings

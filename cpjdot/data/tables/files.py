@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from cpjdot.data.readers import json_lines
-from cpjdot.data.readers.delimited import read_delimited
-from cpjdot.data.readers.formats import refuse_other_format
-from cpjdot.data.readers.tables import Table
-from cpjdot.data.readers.workbooks import is_workbook, read_workbook
+from cpjdot.data.tables import json_lines
+from cpjdot.data.tables.delimited import read_delimited
+from cpjdot.data.tables.formats import refuse_other_format
+from cpjdot.data.tables.table import Table
+from cpjdot.data.tables.workbooks import is_workbook, read_workbook
 from cpjdot.errors import InputError
 from cpjdot.files.storage import check_version, damaged
 from cpjdot.files.text import detect_encoding

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.domain import Texts, split_name
-from cpjdot.data.readers.tables import Table
+from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
 from cpjdot.names import Caveat, counted, listing, name_key, word_key
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cpjdot.data.copies import could_be_chance
+from cpjdot.data.groups.copies import could_be_chance
 from cpjdot.data.load import load_task
 from cpjdot.errors import InputError
 from cpjdot.settings.loading import load_settings

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from cpjdot.data.readers.delimited import Record, tabulate
+from cpjdot.data.tables.delimited import Record, tabulate
 from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged
 from cpjdot.names import listing

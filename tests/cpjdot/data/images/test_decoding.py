@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from cpjdot.data.images import UnreadableImageError, open_image
+from cpjdot.data.images.decoding import UnreadableImageError, open_image
 
 GREYS = np.array([[0, 51, 102], [153, 204, 255]], np.uint8)
 COLOURS = np.random.default_rng(0).integers(256, size=(24, 32, 3), dtype=np.uint8)

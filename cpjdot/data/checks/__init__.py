@@ -1,0 +1,1 @@
+"""Checking a task before any long work, and describing it to the user."""

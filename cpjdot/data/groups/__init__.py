@@ -1,0 +1,1 @@
+"""Finding related samples, such as one patient's or identical ones, which must stay together."""

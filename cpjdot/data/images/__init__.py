@@ -1,0 +1,1 @@
+"""Decoding image files: ordinary ones, deep ones and DICOM."""

@@ -1,0 +1,1 @@
+"""Bringing several inputs to the same classes and the same columns."""

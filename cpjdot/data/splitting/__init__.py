@@ -1,0 +1,1 @@
+"""Dividing the target into the rows that train, calibrate and test."""

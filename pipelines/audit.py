@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
         help="change eval.pictures, or how the input is read with data.* (repeatable)",
     )
     cli.add_output_flags(parser)
+    cli.add_device_flag(parser)
     return parser
 
 

@@ -11,7 +11,7 @@ from cpjdot.errors import InputError
 from cpjdot.files.storage import atomic, write_parquet
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import parse_assignments
-from pipelines.command.cli import run_command
+from pipelines.command.cli import add_device_flag, run_command
 from pipelines.command.output_file import output_file
 from pipelines.command.program import program
 
@@ -43,6 +43,7 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument(
         "--trust", metavar="MODULE:FACTORY", help="allow the import of the model's own backbone"
     )
+    add_device_flag(parser)
     parser.add_argument(
         "--set",
         action="append",

@@ -11,7 +11,8 @@ from pydantic import ValidationError
 
 from cpjdot.data.images.levels import Levels
 from cpjdot.errors import InputError
-from cpjdot.files.hub import PROCESSOR_CONFIG, Snapshot, library, snapshot
+from cpjdot.files.hub import OWN_FACTORY, PROCESSOR_CONFIGS, Snapshot, library, snapshot
+from cpjdot.files.hub_configs import TAKES_BGR, timm_recipe
 from cpjdot.settings.by_input import AUTO
 from cpjdot.settings.model import INPUT_FIELDS, ModelSettings
 
@@ -81,7 +82,7 @@ def _own(settings: ModelSettings) -> dict[str, Any]:
 
 
 def _of_timm(config: dict[str, Any]) -> dict[str, Any]:
-    recipe = config.get("pretrained_cfg", config)  # older files have no such section
+    recipe = timm_recipe(config)
     return {
         **{key: _per_channel(recipe[key]) for key in ("mean", "std") if key in recipe},
         "image_size": min(recipe.get("input_size", (3, 224, 224))[1:]),
@@ -93,12 +94,12 @@ def _of_timm(config: dict[str, Any]) -> dict[str, Any]:
 
 @cache
 def _of_transformers(model: Snapshot) -> dict[str, Any]:
-    model.fetch(PROCESSOR_CONFIG)
-    if not (model.folder / PROCESSOR_CONFIG).exists():
+    model.fetch_first(PROCESSOR_CONFIGS)
+    if not any((model.folder / file).exists() for file in PROCESSOR_CONFIGS):
         logger.warning(
             "%s has no %s, so ImageNet's normalisation is assumed. Save the image processor "
             "beside the model, or set model.mean and model.std.",
-            *(model.name, PROCESSOR_CONFIG),
+            *(model.name, PROCESSOR_CONFIGS[0]),
         )
         side = model.config.get("image_size")
         return {"image_size": side} if isinstance(side, int) else {}
@@ -108,17 +109,21 @@ def _of_transformers(model: Snapshot) -> dict[str, Any]:
     try:
         processor = AutoImageProcessor.from_pretrained(model.folder, trust_remote_code=False)
         recipe = processor.to_dict()
+        if bool(recipe.get("do_flip_channel_order")) != model.config.get(TAKES_BGR, False):
+            raise ValueError("it orders the colours otherwise than is usual for its model type")
         return _geometry(recipe) | _normalisation(recipe)
     except Exception as error:  # the library raises many types
         cause = re.split(r"\.\s|\n", str(error))[0]
         raise InputError(
-            f"Cannot follow the {PROCESSOR_CONFIG} of {model.name} ({cause}), and a model's own "
+            f"Cannot follow the image processor of {model.name} ({cause}), and a model's own "
             "code is never run. Update transformers, choose another image model, or set "
-            f"{', '.join(f'model.{key}' for key in INPUT_FIELDS)}."
+            f"{', '.join(f'model.{key}' for key in INPUT_FIELDS)}. {OWN_FACTORY}"
         ) from None
 
 
 def _geometry(recipe: dict[str, Any]) -> dict[str, Any]:
+    if not recipe.get("size"):
+        raise ValueError("it gives images no fixed size, as in NaFlex, so take a variant with one")
     size = dict(recipe["size"])
     keeps_shape = bool(size.get("shortest_edge"))
     side = resized = size.get("shortest_edge") or min(size["height"], size["width"])
@@ -139,11 +144,15 @@ def _geometry(recipe: dict[str, Any]) -> dict[str, Any]:
 def _normalisation(recipe: dict[str, Any]) -> dict[str, Any]:
     """Mean and deviation for pixels in [0, 1], whatever range the processor scales them to."""
     white = round(255 * (recipe["rescale_factor"] if recipe.get("do_rescale") else 1), 9)
-    mean, std = (recipe["image_mean"], recipe["image_std"]) if recipe["do_normalize"] else (0, 1)
-    return {
-        key: [value / white for value in _per_channel(values)]
-        for key, values in {"mean": mean, "std": std}.items()
-    }
+    mean, std = [0.0] * 3, [1.0] * 3
+    if recipe.get("do_normalize"):
+        mean, std = _per_channel(recipe["image_mean"]), _per_channel(recipe["image_std"])
+    # EfficientNet's processor may also subtract 1 first, and divide by the deviation once more.
+    if recipe.get("do_rescale") and recipe.get("rescale_offset"):
+        mean = [value + 1 for value in mean]
+    if recipe.get("include_top"):
+        std = [a * b for a, b in zip(std, _per_channel(recipe["image_std"]), strict=True)]
+    return {"mean": [value / white for value in mean], "std": [value / white for value in std]}
 
 
 def _per_channel(values: Any) -> list[float]:

@@ -6,20 +6,35 @@ without asking for anything newer, so a name keeps meaning one revision and work
 
 import json
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cpjdot.errors import InputError
+from cpjdot.files.hub_configs import from_open_clip, with_published_arguments
 
 CONFIG = "config.json"
-PROCESSOR_CONFIG = "preprocessor_config.json"
+OPEN_CLIP_CONFIG = "open_clip_config.json"
+# transformers 5 saves the second for a model that also takes text.
+PROCESSOR_CONFIGS = ("preprocessor_config.json", "processor_config.json")
 WEIGHT_FILES = (
     *("model.safetensors", "model.safetensors.index.json"),
     *("pytorch_model.bin", "pytorch_model.bin.index.json"),
+    *("open_clip_model.safetensors", "open_clip_pytorch_model.bin"),
+)
+
+OWN_FACTORY = (
+    "Any other network can be built by a function of your own: set model.backbone=module:factory, "
+    "with its model.image_size, model.mean and model.std."
 )
 
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+
+
+class _NoSuchFileError(InputError):
+    """The model exists, and lacks this file."""
 
 
 @dataclass(frozen=True)
@@ -32,15 +47,25 @@ class Snapshot:
 
     @property
     def config(self) -> dict[str, Any]:
+        """Return all that is needed to build the network, in the form of a `config.json`."""
         try:
-            config = json.loads((self.folder / CONFIG).read_bytes())
+            if (self.folder / OPEN_CLIP_CONFIG).exists() and not (self.folder / CONFIG).exists():
+                config = from_open_clip(json.loads((self.folder / OPEN_CLIP_CONFIG).read_bytes()))
+            else:
+                config = json.loads((self.folder / CONFIG).read_bytes())
             library(config)
-        except (OSError, ValueError, TypeError) as error:
+        except (OSError, ValueError, TypeError, KeyError) as error:
             raise InputError(
                 f"model.backbone={self.name} has no usable {CONFIG} ({error}). Give a model that "
-                "timm or transformers saved; a lone file of weights goes into model.weights."
+                "timm, transformers or open_clip saved; a lone file of weights goes into "
+                f"model.weights. {OWN_FACTORY}"
             ) from None
-        return config
+        return with_published_arguments(config, self.name)
+
+    def fetch_first(self, files: Sequence[str]) -> None:
+        """Fetch the first of these files that the model has."""
+        if self.revision is not None:
+            _download_first(self.name, files, self.revision)
 
     def fetch(self, file: str) -> None:
         if self.revision is not None:
@@ -74,7 +99,7 @@ def snapshot(name: str, revision: str | None = None) -> Snapshot:
             f"model.backbone names the folder {name}, which is not there. Correct the path, or "
             "give a Hugging Face name such as facebook/dinov2-small."
         )
-    folder = _download(name, CONFIG, revision).parent
+    folder = _download_first(name, (CONFIG, OPEN_CLIP_CONFIG), revision).parent
     return Snapshot(name, folder, folder.name)
 
 
@@ -85,6 +110,23 @@ def library(config: dict[str, Any]) -> str:
     if "model_type" in config:
         return "transformers"
     raise ValueError("it names neither an architecture nor a model_type")
+
+
+def _download_first(name: str, files: Sequence[str], revision: str | None) -> Path:
+    from huggingface_hub import try_to_load_from_cache
+
+    def is_cached(file: str) -> bool:
+        with suppress(ValueError):  # a malformed name, which `_download` explains
+            return isinstance(try_to_load_from_cache(name, file, revision=revision), str)
+        return False
+
+    failures = []
+    for file in sorted(files, key=lambda file: not is_cached(file)):
+        try:
+            return _download(name, file, revision)
+        except _NoSuchFileError as failure:
+            failures.append(failure)
+    raise failures[0]
 
 
 def _download(name: str, file: str, revision: str | None) -> Path:
@@ -105,7 +147,10 @@ def _download(name: str, file: str, revision: str | None) -> Path:
     except errors.RevisionNotFoundError:
         remedy = f"It has no revision {revision}. Correct or clear model.revision."
     except errors.RemoteEntryNotFoundError:
-        remedy = "It has no such file. Choose an image model of timm or transformers."
+        raise _NoSuchFileError(
+            f"{name} on Hugging Face has no {file}. Choose an image model of timm, transformers or "
+            f"open_clip. {OWN_FACTORY}"
+        ) from None
     except Exception as error:  # from the network, a proxy or the disk
         cause = "HF_HUB_OFFLINE is set" if constants.HF_HUB_OFFLINE else _first_cause(error)
         remedy = (

@@ -50,11 +50,12 @@ class Classifier(nn.Module):
             architecture.hidden or architecture.width, architecture.classes, architecture.bias
         )
         self.mixed_precision = False
+        self.half_type: torch.dtype | None = None  # under mixed precision; None is the device's own
 
     def features(self, inputs: Tensor) -> Tensor:
         """Standardised float32 features. Only the backbone ever runs in half precision."""
         if self.mixed_precision:
-            with torch.autocast(inputs.device.type):
+            with torch.autocast(inputs.device.type, self.half_type):
                 features = self.backbone(inputs)
         else:
             features = self.backbone(inputs)

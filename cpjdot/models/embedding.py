@@ -28,8 +28,8 @@ from cpjdot.errors import InputError
 from cpjdot.feeds.image_loader import CHUNK_ROWS
 from cpjdot.files.tensors import read_tensors, write_tensors
 from cpjdot.models.backbones import Backbone, described, frozen_backbone, import_factory
+from cpjdot.models.devices import choose_device
 from cpjdot.models.extractor import Extractor
-from cpjdot.models.inference import default_device
 from cpjdot.names import counted
 from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
 
@@ -152,7 +152,7 @@ class Embedder:
 
     @cached_property
     def here(self) -> Extractor:
-        device = default_device()
+        device = choose_device()
         return Extractor(self.backbone, self.settings, device, self.workers)
 
     def _computed(

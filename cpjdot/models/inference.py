@@ -6,11 +6,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from cpjdot.models.devices import choose_device
 from cpjdot.models.precision import true_float32
 
-
-def default_device() -> str:
-    return "cuda" if torch.cuda.is_available() else "cpu"
+default_device = choose_device
 
 
 @contextmanager

@@ -28,10 +28,17 @@ def uses_bfloat16(settings: ModelSettings, device: torch.device) -> bool:
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and _cpu_has_bfloat16()
 
 
-def fine_tunes_in_bfloat16(settings: ModelSettings, device: torch.device) -> bool:
+def fine_tuning_type(settings: ModelSettings, device: torch.device) -> torch.dtype:
+    """Choose the type in which a backbone is fine-tuned under mixed precision.
+
+    bfloat16 has float32's range, where some networks overflow float16. That is left to older GPUs,
+    and to a factory that has not asked for `half`.
+    """
+    if device.type == "cuda" and settings.precision != "float32":
+        return torch.bfloat16 if uses_bfloat16(settings, device) else torch.float16
     side = settings.image_size
     is_tiny = isinstance(side, int) and side < LEAST_HALF_SIDE
-    return uses_bfloat16(settings, device) and not is_tiny
+    return torch.bfloat16 if uses_bfloat16(settings, device) and not is_tiny else torch.float32
 
 
 @contextmanager

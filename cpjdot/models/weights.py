@@ -11,13 +11,14 @@ from torch import Tensor, nn
 from cpjdot.errors import InputError
 
 _WRAPPER_KEYS = ("state_dict", "model_state_dict", "model")
-_WRAPPER_PREFIX = re.compile(r"^(module\.|_orig_mod\.)+")  # of DataParallel and torch.compile
+# Of DataParallel, torch.compile and transformers' wrapper for timm.
+_WRAPPER_PREFIX = re.compile(r"^(module\.|_orig_mod\.|timm_model\.)+")
 _OLD_DENSENET_NAME = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12])\.")
 
 
 def load_weight_file(network: nn.Module, path: Path, backbone: str) -> None:
     """Fill every weight of `network`. The file may hold more only for a head that was removed."""
-    tensors = _read(path)
+    tensors = read_weights(path)
     expected = network.state_dict()
     faults = {
         "missing": [
@@ -52,7 +53,8 @@ def fill(network: nn.Module, tensors: Mapping[str, Tensor]) -> None:
     network.load_state_dict(state)
 
 
-def _read(path: Path) -> dict[str, Tensor]:
+def read_weights(path: Path) -> dict[str, Tensor]:
+    """Read a file's tensors, without the prefixes that wrappers of a network add."""
     if not path.is_file():
         raise InputError(
             f"model.weights names {path}, which is not a file. "
@@ -88,6 +90,8 @@ def _no_tensors(path: Path) -> InputError:
 
 def _was_removed(network: nn.Module, name: str) -> bool:
     """Whether the tensor's place is now empty. A missing block of a deeper network is not."""
+    if name.endswith(".gamma"):  # a block's layer scale, whose place is empty if it is switched off
+        return False
     module = network
     for step in name.split(".")[:-1]:
         child = dict(module.named_children()).get(step)

@@ -18,8 +18,9 @@ from cpjdot.feeds.feed import FeatureFeed, Feed
 from cpjdot.methods import method_class
 from cpjdot.methods.base import Method
 from cpjdot.models.classifier import Classifier, Model
-from cpjdot.models.inference import default_device, outputs
-from cpjdot.models.precision import fine_tunes_in_bfloat16
+from cpjdot.models.devices import choose_device
+from cpjdot.models.inference import outputs
+from cpjdot.models.precision import fine_tuning_type
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import EVERY_LABEL
@@ -59,7 +60,7 @@ def train(
     """
     task = task.without_heldout()
     settings = resumed_settings(settings, checkpoint)
-    device = torch.device(device or default_device())
+    device = torch.device(device or choose_device())
     with _seeded(derive_seed(settings.seed, "training"), device), fitting_threads(settings, task):
         method, optimizer = prepare(settings, task, device)
         state = TrainingState(settings, method, optimizer, device)
@@ -89,13 +90,12 @@ def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Metho
                 f"Method {settings.method.name} trains on {draw.part} samples, and there are none. "
                 f"{remedy}, or choose another method.name."
             )
-    on_cuda = device.type == "cuda"  # where half precision is float16, which needs a scaled loss
     mixed = task.has_images and settings.train.mixed_precision
-    mixed = mixed and (on_cuda or fine_tunes_in_bfloat16(settings.model, device))
+    half = fine_tuning_type(settings.model, device) if mixed else torch.float32
     for module in method.modules():
-        if isinstance(module, Classifier):
-            module.mixed_precision = mixed
-    return method.train(), Optimizer(method, settings.train, scale_loss=mixed and on_cuda)
+        if isinstance(module, Classifier) and half != torch.float32:
+            module.mixed_precision, module.half_type = True, half
+    return method.train(), Optimizer(method, settings.train, scale_loss=half == torch.float16)
 
 
 def new_feed(task: Task, settings: Settings, device: torch.device) -> Feed:
@@ -187,7 +187,8 @@ def _validate(method: Method) -> Record:
 
 def _diverged(symptom: str) -> DivergedError:
     return DivergedError(
-        f"Training diverged: {symptom}. Lower train.learning_rate or the method's weights."
+        f"Training diverged: {symptom}. Lower train.learning_rate or the method's weights. "
+        "When fine-tuning on images, also try train.mixed_precision=false."
     )
 
 

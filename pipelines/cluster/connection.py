@@ -25,6 +25,7 @@ from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import InputError
 from cpjdot.files.hub import CONFIG
+from cpjdot.models.devices import DEVICE_VARIABLE, wanted_device
 from cpjdot.settings import Settings
 from cpjdot.settings.model import is_factory
 from pipelines.cluster import checks, devices
@@ -172,6 +173,7 @@ def open_cluster(args: argparse.Namespace) -> Iterator[Cluster]:
         if threading.current_thread() is threading.main_thread():
             exits.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
         _interrupt_on_sigterm()
+        share_device_choice(args, exits)
         head = None
         if args.address:
             _check_address(args.address)
@@ -180,6 +182,15 @@ def open_cluster(args: argparse.Namespace) -> Iterator[Cluster]:
                 raise InputError("--autoscale needs a cluster to join. Add --address, or drop it.")
             head = exits.enter_context(local_head())
         yield Cluster(args, head, exits)
+
+
+def share_device_choice(args: argparse.Namespace, exits: ExitStack) -> None:
+    """Keep the workers and the driver both off the GPUs, if the user has said so for either."""
+    if wanted_device() == "cpu" and args.gpus_per_trial is None:
+        args.gpus_per_trial = 0
+    elif wanted_device() == "auto" and args.gpus_per_trial == 0:
+        os.environ[DEVICE_VARIABLE] = "cpu"
+        exits.callback(os.environ.pop, DEVICE_VARIABLE)
 
 
 def lasting_folder() -> Path:

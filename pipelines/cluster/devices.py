@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from cpjdot.models.devices import device_problem
 from pipelines.cluster.checks import slots
 
 # Each process on a GPU holds about half a gigabyte of it before doing any work.
@@ -22,17 +23,7 @@ class Machine:
 
 def gpu_problems(indices: Iterable[int]) -> list[str | None]:
     """Why torch cannot compute on each of these GPUs, or None where it can."""
-    import torch
-
-    problems: list[str | None] = []
-    for index in indices:
-        try:
-            square = torch.ones(8, 8, device=f"cuda:{index}")
-            (square @ square).sum().item()
-            problems.append(None)
-        except Exception as error:  # torch raises several kinds, AssertionError among them
-            problems.append(re.split(r"\. |\n", str(error).strip())[0].rstrip("."))
-    return problems
+    return [device_problem(f"cuda:{index}") for index in indices]
 
 
 def may_be_the_gpus_fault(error: BaseException) -> bool:

@@ -7,6 +7,7 @@ a typing mistake answer at once.
 import argparse
 import io
 import logging
+import os
 import re
 import secrets
 import sys
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from cpjdot.errors import DivergedError, InputError
+from cpjdot.models.devices import DEVICE_VARIABLE, wanted_device
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import load_settings, parse_assignments
 from pipelines.command.program import program
@@ -36,7 +38,26 @@ def new_parser(module: str, description: str | None) -> argparse.ArgumentParser:
         metavar="KEY=VALUE",
         help="change one setting, such as eval.alpha=0.05 (repeatable)",
     )
+    add_device_flag(parser)
     return parser
+
+
+class _Device(argparse.Action):
+    """Set the variable that every choice of a device reads, in place of passing the flag around."""
+
+    def __call__(self, _parser: Any, _args: Any, name: Any, _flag: str | None = None) -> None:
+        try:
+            os.environ[DEVICE_VARIABLE] = name if name == "auto" else wanted_device(name)
+        except InputError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+
+
+def add_device_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--device",
+        action=_Device,
+        help=f"cpu, cuda or cuda:N (default: {DEVICE_VARIABLE}, else a GPU if one works)",
+    )
 
 
 class _Sources(argparse.Action):

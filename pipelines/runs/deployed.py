@@ -5,7 +5,7 @@ import logging
 from cpjdot.data.checks.integrity import contrast_notices, verify_images
 from cpjdot.data.domain import Domain
 from cpjdot.data.images.levels import level_rule
-from cpjdot.models.inference import default_device
+from cpjdot.models.devices import choose_device
 from cpjdot.predictor import Predictor
 from cpjdot.predictor.inputs import as_samples, read_input
 from cpjdot.settings.data import DataSettings
@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 
 def open_predictor(folder: str, trust: str | None) -> Predictor:
-    return Predictor.load(folder, trust=trust, device=default_device())
+    return Predictor.load(folder, trust=trust, device=choose_device())
 
 
 def read_new_samples(path: str, predictor: Predictor, data: DataSettings) -> Domain:

@@ -8,8 +8,23 @@ from cpjdot.settings.model import ModelSettings
 def test_tiny_images_are_fine_tuned_in_float32(monkeypatch):
     monkeypatch.setattr(precision, "uses_bfloat16", lambda *_: True)
     sides = [ModelSettings(image_size=side) for side in (16, 63, 64, "auto")]
-    halves = [precision.fine_tunes_in_bfloat16(own, torch.device("cpu")) for own in sides]
-    assert halves == [False, False, True, True]
+    types = [precision.fine_tuning_type(own, torch.device("cpu")) for own in sides]
+    assert types == [torch.float32, torch.float32, torch.bfloat16, torch.bfloat16]
+
+
+@pytest.mark.parametrize(
+    ("has_bfloat16", "settings", "expected"),
+    [
+        (True, {}, torch.bfloat16),
+        (False, {}, torch.float16),
+        (True, {"precision": "float32"}, torch.float32),
+        (True, {"backbone": "own:build"}, torch.float16),
+        (True, {"backbone": "own:build", "precision": "half"}, torch.bfloat16),
+    ],
+)
+def test_a_gpu_fine_tunes_in_bfloat16_if_it_can(monkeypatch, has_bfloat16, settings, expected):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: has_bfloat16)
+    assert precision.fine_tuning_type(ModelSettings(**settings), torch.device("cuda")) == expected
 
 
 def test_bfloat16_follows_the_processor_and_is_off_if_torch_cannot_say(monkeypatch):

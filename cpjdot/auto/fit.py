@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from cpjdot.auto.adaptation import POOL_ROWS, Adaptation
 from cpjdot.auto.model import AutoModel, Features
-from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.full import Score
 from cpjdot.conformal.ranks import Ranks
+from cpjdot.conformal.strata import strata_of
 from cpjdot.data.samples import Part, Samples, Task
 from cpjdot.data.splitting.every_label import calibration_trains
 from cpjdot.seeds import derive_seed
@@ -106,8 +106,7 @@ def scoring(
     weights = None
     if settings.conflict_penalty and conflicts is not None:
         weights = settings.conflict_penalty * torch.tensor(conflicts).to(model.counts)
-    strata = class_strata(settings.calibration, classes, class_groups).of_class
-    stratum = strata[:, None] == strata[model.labels.cpu().numpy()]
+    stratum = strata_of(settings, classes, class_groups).rows_of(model.labels.cpu().numpy())
     return Score(settings.score == "pas", weights), stratum
 
 

@@ -28,6 +28,7 @@ SINCE_0_2_0: list[Later] = [
     # train
     # method
     # eval
+    Later("eval.protect", []),
 ]
 
 # The defaults that `cpjdot-plus` had in 0.1.0, and still has under `method.recipe=minibatch`.

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import binomtest, ks_2samp
 
-from cpjdot.conformal.calibration import Strata
 from cpjdot.conformal.coverage_law import measured_coverage_law
+from cpjdot.conformal.strata import Strata
 
 CONFIDENCE = 0.95
 # Logarithms are compared to this many decimals, so that rounding by a device is not drift.
@@ -46,10 +46,12 @@ def coverage_finding(
     not, and with many new rows it would blame half of all sound models.
     """
     calibrated, tested = strata.count(calibration_labels), strata.count(labels)
-    hits = strata.count(labels[covered])
+    hits, alphas = strata.count(labels[covered]), strata.alphas(alpha)
 
     def p_value(chosen: Sequence[int]) -> float:
-        law = measured_coverage_law(calibrated[chosen], tested[chosen], alpha)
+        law = measured_coverage_law(
+            calibrated[chosen], tested[chosen], [alphas[at] for at in chosen]
+        )
         share = (hits[chosen].sum() + 0.5) / tested[chosen].sum()
         return float(law.chances[law.coverages < share].sum())
 
@@ -70,7 +72,10 @@ def empty_set_finding(
     calibrated = strata.count(calibration_labels)
     misses = -(-int(empty.sum()) // len(calibrated))
     share = (len(empty) - misses + 0.5) / len(empty)
-    laws = (measured_coverage_law([rows], [len(empty)], alpha) for rows in calibrated)
+    laws = (
+        measured_coverage_law([rows], [len(empty)], own)
+        for rows, own in zip(calibrated, strata.alphas(alpha), strict=True)
+    )
     chance = sum(law.chances[law.coverages < share].sum() for law in laws)
     return Finding(min(1.0, float(chance)))
 

@@ -2,8 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
 
@@ -11,9 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import betainc
 
-from cpjdot.errors import InputError
-from cpjdot.names import listing
-from cpjdot.settings.evaluation import Calibration
+from cpjdot.conformal.strata import Strata, class_strata, strata_of  # noqa: F401
+from cpjdot.names import counted, listing
 
 # A chance that equals the confidence asked for must not fall short of it by rounding.
 ROUNDING = 1e-13
@@ -56,42 +54,6 @@ def level_name(alpha: float, confidence: float | None = None) -> str:
     return f"α = {alpha:g}" + (f" with {100 * confidence:g}% confidence" if confidence else "")
 
 
-@dataclass(frozen=True)
-class Strata:
-    """The sets of classes that share a threshold. `of_class` [classes] indexes `names`."""
-
-    calibration: Calibration
-    names: tuple[str, ...]
-    of_class: NDArray[np.int64]
-
-    def count(self, labels: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The number of rows in each stratum."""
-        return np.bincount(self.of_class[labels], minlength=len(self.names))
-
-
-def class_strata(
-    calibration: Calibration,
-    classes: Sequence[str],
-    class_groups: Mapping[str, Sequence[str]] | None = None,
-) -> Strata:
-    """One stratum in all, one per class, or one per class group and one for classes in no group."""
-    if calibration == "marginal":
-        return Strata(calibration, ("all classes",), np.zeros(len(classes), dtype=np.int64))
-    if calibration == "class":
-        return Strata(calibration, tuple(classes), np.arange(len(classes)))
-    if not class_groups:
-        raise InputError(
-            "eval.calibration=class_group needs groups of classes. Set data.class_groups, such as "
-            "{benign: [nv, bkl], malignant: [mel, bcc]}, or choose marginal or class."
-        )
-    names = (*class_groups, "ungrouped classes")
-    group_of = {name: at for at, members in enumerate(class_groups.values()) for name in members}
-    used, of_class = np.unique(
-        [group_of.get(name, len(class_groups)) for name in classes], return_inverse=True
-    )
-    return Strata(calibration, tuple(names[at] for at in used), of_class)
-
-
 def threshold(scores: ArrayLike, alpha: float, confidence: float | None = None) -> float:
     """τ: the score of rank `conformal_rank` among n true-label scores, or ∞ if n is too small."""
     ordered = np.sort(np.asarray(scores, dtype=np.float64))
@@ -109,7 +71,8 @@ def class_thresholds(
     """Each class's threshold [classes], from the true-label scores [n] in its stratum."""
     of_row = strata.of_class[labels]
     thresholds = [
-        threshold(scores[of_row == at], alpha, confidence) for at in range(len(strata.names))
+        threshold(scores[of_row == at], own, confidence)
+        for at, own in enumerate(strata.alphas(alpha))
     ]
     return np.array(thresholds)[strata.of_class]
 
@@ -130,13 +93,20 @@ def split_thresholds(
     ordered = np.append(scores[order], np.inf)
     edges = np.append(0, strata.count(labels).cumsum())
     thresholds = np.empty((len(alphas), len(calibration), len(strata.names)))
+    levels = [strata.alphas(alpha) for alpha in alphas]
     for split, chosen in enumerate(calibration):
         # The last position is the infinite score, for ranks beyond the end of their stratum.
         positions = np.append(np.flatnonzero(chosen[order]), len(scores))
         bounds = positions.searchsorted(edges)
         counts = np.diff(bounds)
         ranks = np.array(
-            [[conformal_rank(n, alpha, confidence) for n in counts.tolist()] for alpha in alphas]
+            [
+                [
+                    conformal_rank(n, a, confidence)
+                    for n, a in zip(counts.tolist(), own, strict=True)
+                ]
+                for own in levels
+            ]
         )
         picks = np.where(ranks <= counts, bounds[:-1] + ranks - 1, -1)
         thresholds[:, split] = ordered[positions[picks]]
@@ -157,43 +127,51 @@ def prediction_sets(
     return sets
 
 
-def p_values(
-    scores: NDArray[np.float64],
-    calibration_scores: NDArray[np.float64],
-    calibration_labels: NDArray[np.int64],
-    strata: Strata,
-) -> NDArray[np.float64]:
-    """(1 + the calibration scores of y's stratum that reach s(x, y)) / (n + 1): [rows, classes].
-
-    A p-value exceeds α exactly when its score is within the threshold for α.
-    """
-    values = np.empty(scores.shape)
-    of_row = strata.of_class[calibration_labels]
-    for stratum in range(len(strata.names)):
-        ordered = np.sort(calibration_scores[of_row == stratum])
-        members = strata.of_class == stratum
-        below = ordered.searchsorted(scores[:, members])
-        values[:, members] = (len(ordered) + 1 - below) / (len(ordered) + 1)
-    return values
+def missing_rows(
+    counts: NDArray[np.int64], strata: Strata, alpha: float, confidence: float | None = None
+) -> NDArray[np.int64]:
+    """Count the calibration rows that each stratum lacks for a finite threshold: [strata]."""
+    needed = np.array([rows_needed(own, confidence) for own in strata.alphas(alpha)])
+    return (needed - counts).clip(min=0)
 
 
 def shortage_notice(
     counts: NDArray[np.int64], strata: Strata, alpha: float, confidence: float | None = None
 ) -> str | None:
-    """What to tell the user if some stratum has too few calibration rows; `counts` is [strata]."""
-    needed = rows_needed(alpha, confidence)
-    short = [at for at in counts.argsort(kind="stable") if counts[at] < needed]
-    if not short:
-        return None
-    start = f"{level_name(alpha, confidence)} needs at least {needed} calibration rows"
-    if strata.calibration == "marginal":
-        return (
-            f"{start}, and there are {counts[0]}. The threshold is infinite, so every set holds "
-            "every class. Add labelled rows, or raise α."
+    """Say which strata have too few calibration rows, if any do. `counts` is [strata]."""
+    missing, alphas = missing_rows(counts, strata, alpha, confidence), strata.alphas(alpha)
+    short = [at for at in counts.argsort(kind="stable") if missing[at]]
+    protected = set(strata.of_class[strata.is_protected])
+    notices = []
+    for at in (at for at in short if at in protected):
+        sure = f" with {100 * confidence:g}% confidence" if confidence else ""
+        notice = (
+            f"Protecting {strata.names[at]} at {100 * (1 - alphas[at]):g}%{sure} takes "
+            f"{counted(counts[at] + missing[at], 'labelled case')} of it to calibrate on, and "
+            f"there are {counts[at]}. Until you add {missing[at]} more, it is in every set, so it "
+            "is never missed and never ruled out."
         )
-    kind = strata.calibration.replace("_", " ")
-    names = listing([f"{strata.names[at]} ({counts[at]})" for at in short])
-    return (
-        f"{start} per {kind}, and these have fewer: {names}. Their thresholds are infinite, so "
-        "they join every set. Add labelled rows, raise α, or use eval.calibration=marginal."
-    )
+        if counts[at]:
+            more = math.ceil(missing[at] * counts.sum() / counts[at])
+            notice += f" At its share so far, that is about {more:,} more random labels."
+        if strata.takes_extra_cases[strata.of_class == at].all():
+            notice += " Cases of it that were collected on purpose, as in a registry, also count."
+        notices.append(notice)
+    short = [at for at in short if at not in protected]
+    needed = rows_needed(alpha, confidence)
+    start = f"{level_name(alpha, confidence)} needs at least {needed} calibration rows"
+    if short and strata.calibration != "marginal":
+        kind = strata.calibration.replace("_", " ")
+        names = listing([f"{strata.names[at]} ({counts[at]})" for at in short])
+        notices.append(
+            f"{start} per {kind}, and these have fewer: {names}. Their thresholds are infinite, so "
+            "they join every set. Add labelled rows, raise α, or use eval.calibration=marginal."
+        )
+    elif short:
+        which = " that is not protected" if protected else ""
+        notices.append(
+            f"{start}{which and ' of the other classes'}, and there are {counts[short[0]]}. The "
+            f"threshold is infinite, so every set holds every class{which}. Add labelled rows, or "
+            "raise α."
+        )
+    return " ".join(notices) or None

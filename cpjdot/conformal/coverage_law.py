@@ -8,7 +8,7 @@ A `confidence` argument is `eval.confidence`, which raises k. `CONFIDENCE` is th
 """
 
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,18 +60,19 @@ def rows_for_margin(alpha: float, margin: float, confidence: float | None = None
 def measured_coverage_law(
     calibration_rows: Iterable[int],
     test_rows: Iterable[int],
-    alpha: float,
+    alpha: float | Sequence[float],
     confidence: float | None = None,
 ) -> Law:
     """The law of the coverage that one split measures, given its rows in each stratum.
 
-    Strata are calibrated independently, so their Beta-binomial laws convolve.
+    Strata are calibrated independently, so their Beta-binomial laws convolve. `alpha` is one miss
+    rate, or one for each stratum.
     """
     from scipy.stats import betabinom  # slow to import, and predicting does without
 
     chances, fewest, total = np.ones(1), 0, 0
-    for rows, tested in zip(calibration_rows, test_rows, strict=True):
-        rank = conformal_rank(rows, alpha, confidence)
+    for at, (rows, tested) in enumerate(zip(calibration_rows, test_rows, strict=True)):
+        rank = conformal_rank(rows, alpha[at] if isinstance(alpha, Sequence) else alpha, confidence)
         total += tested
         if rank > rows:
             fewest += tested

@@ -4,36 +4,45 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from cpjdot.conformal.calibration import conformal_rank
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """With class y, a sample scores above `below` of `rows` calibration rows.
+    """For each sample and class, count the calibration scores that are lower.
 
-    All three arrays are [samples, classes].
+    `below` is that count, out of the `rows` calibration rows of the class's stratum. Both are
+    [samples, classes], like `probabilities`. `fallback` [samples] is the class that fills an empty
+    set, where that is not the likeliest one.
     """
 
     probabilities: NDArray[np.float64]
     below: NDArray[np.int64]
     rows: NDArray[np.int64]
+    fallback: NDArray[np.int64] | None = None
 
     @property
     def p_values(self) -> NDArray[np.float64]:
         return (self.rows + 1 - self.below) / (self.rows + 1)
 
     def sets(
-        self, alpha: float, confidence: float | None = None, *, never_empty: bool = True
+        self, alpha: ArrayLike, confidence: float | None = None, *, never_empty: bool = True
     ) -> NDArray[np.bool_]:
-        """Each sample's set, as a mask. `never_empty` gives an empty one its likeliest class."""
-        counts, where = np.unique(self.rows, return_inverse=True)
-        ranks = np.array([conformal_rank(count, alpha, confidence) for count in counts.tolist()])
-        sets = self.below < ranks[where].reshape(self.below.shape)
+        """Mark each sample's set. `alpha` is one miss rate, or one for each class."""
+        alphas = np.broadcast_to(np.asarray(alpha, dtype=np.float64), self.below.shape[1:])
+        sets = np.empty(self.below.shape, dtype=bool)
+        for level in set(alphas.tolist()):
+            own = alphas == level
+            counts, where = np.unique(self.rows[:, own], return_inverse=True)
+            ranks = np.array([conformal_rank(n, level, confidence) for n in counts.tolist()])
+            below = self.below[:, own]
+            sets[:, own] = below < ranks[where].reshape(below.shape)
         if never_empty:
             empty = np.flatnonzero(~sets.any(1))
-            sets[empty, self.probabilities[empty].argmax(1)] = True
+            fallback = self.probabilities.argmax(1) if self.fallback is None else self.fallback
+            sets[empty, fallback[empty]] = True
         return sets
 
     @classmethod

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 from torch import Tensor
 
-from cpjdot.conformal.calibration import Strata, class_strata, conformal_rank, split_thresholds
+from cpjdot.conformal.calibration import conformal_rank, split_thresholds
 from cpjdot.conformal.scores import class_shares, score_matrix
 from cpjdot.conformal.splits import draw_splits
+from cpjdot.conformal.strata import Strata, strata_of
 from cpjdot.conformal.tally import tally_sets
 from cpjdot.conformal.temperature import fit_temperature
 from cpjdot.settings.evaluation import EvalSettings
@@ -37,10 +38,10 @@ def validation_metrics(
     """`set_size`, `accuracy`, `coverage` and, given `conflicts`, `conflict_rate`, at `eval.alpha`.
 
     Coverage is measured on rows other than those calibrated on. `classes` and `class_groups` are
-    needed only for calibration by class group.
+    needed only for calibration by class group, and to protect classes.
     """
     names = classes or [str(label) for label in range(logits.shape[1])]
-    strata = class_strata(settings.calibration, names, class_groups)
+    strata = strata_of(settings, names, class_groups)
     temperature = settings.temperature
     if isinstance(temperature, str):
         temperature = fit_temperature(logits, labels)
@@ -77,8 +78,9 @@ def _membership_chances(
     own = scores[:, np.arange(len(labels)), labels]
     stacked = scores.reshape(-1, scores.shape[-1])
     chances = np.ones_like(stacked)
+    alphas = strata.alphas(alpha)
     for stratum, rows in enumerate(strata.count(labels).tolist()):
-        rank = conformal_rank(rows, alpha, confidence)
+        rank = conformal_rank(rows, alphas[stratum], confidence)
         if rank <= rows:
             coverages = betaincinv(rank, rows + 1 - rank, _midpoints(COVERAGE_GRID))
             thresholds = np.quantile(own[:, strata.of_class[labels] == stratum], coverages)

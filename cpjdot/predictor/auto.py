@@ -105,7 +105,7 @@ class AutoSets:
         check_finite(samples, np.isfinite(ranks.probabilities.sum(1)))
         if notice := self.seen.notice(samples):
             logger.warning("%s", notice)
-        mask = ranks.sets(alpha, confidence, never_empty=never_empty)
+        mask = ranks.sets(self.card.strata.class_alphas(alpha), confidence, never_empty=never_empty)
         classes = self.card.classes
         return Prediction(samples.ids, classes, alpha, ranks.probabilities, mask, ranks.p_values)
 

@@ -10,7 +10,7 @@ from pydantic import Field, ValidationError
 from torch import Tensor
 
 from cpjdot.compat.settings import upgrade_section
-from cpjdot.conformal.calibration import Strata, class_strata
+from cpjdot.conformal.strata import Strata, strata_of
 from cpjdot.data.coding import Coding
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
@@ -54,7 +54,7 @@ class ModelCard(Section):
 
     @property
     def strata(self) -> Strata:
-        return class_strata(self.eval.calibration, self.classes, self.class_groups)
+        return strata_of(self.eval, self.classes, self.class_groups)
 
     @property
     def caveat_notice(self) -> str | None:

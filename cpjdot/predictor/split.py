@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.conformal.calibration import class_thresholds, p_values, prediction_sets
+from cpjdot.conformal.calibration import class_thresholds
+from cpjdot.conformal.ranks import Ranks
 from cpjdot.conformal.scores import score_matrix
 from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.domain import Domain, Texts
@@ -73,10 +74,14 @@ class SplitSets:
         self, samples: Domain, alpha: float, confidence: float | None, *, never_empty: bool
     ) -> Prediction:
         probabilities, scores = self._scored(self._outputs(samples))
-        mask = prediction_sets(scores, self.thresholds(alpha, confidence), never_empty=never_empty)
         strata = self.card.strata
-        values = p_values(scores, self.calibration_scores, self.calibration_labels, strata)
-        return Prediction(samples.ids, self.card.classes, alpha, probabilities, mask, values)
+        rows = strata.rows_of(self.calibration_labels)
+        ranks = Ranks.among(probabilities, scores, self.calibration_scores, rows)
+        ranks = replace(ranks, fallback=scores.argmin(1))
+        mask = ranks.sets(strata.class_alphas(alpha), confidence, never_empty=never_empty)
+        return Prediction(
+            samples.ids, self.card.classes, alpha, probabilities, mask, ranks.p_values
+        )
 
     def thresholds(self, alpha: float, confidence: float | None) -> NDArray[np.float64]:
         return class_thresholds(

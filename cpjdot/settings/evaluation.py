@@ -1,5 +1,6 @@
 """The `eval` section: how predictions are calibrated and measured."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
@@ -22,6 +23,8 @@ class EvalSettings(Section):
     saps_weight: Positive = 0.2
     conflict_penalty: Weight = 0.0
     calibration: Calibration = "marginal"
+    # Classes or class groups, each as `NAME` or, with a coverage of its own, as `NAME:95%`.
+    protect: tuple[str, ...] = ()
     temperature: Literal["auto", "fit"] | Positive = "auto"
     per_group: Literal["one", "all"] = "one"
     repeats: Count = 100
@@ -33,6 +36,18 @@ class EvalSettings(Section):
         if isinstance(value, str):
             return value.split(",")
         return [value] if isinstance(value, int | float) else value
+
+    @field_validator("protect", mode="before")
+    @classmethod
+    def _as_entries(cls, value: Any) -> Any:
+        """Take one name, a list, or a mapping from names to coverages. Names need not be text."""
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, Mapping):
+            return [str(name) if at is None else f"{name}:{at}" for name, at in value.items()]
+        if isinstance(value, list | tuple | set):
+            parts = sorted(value, key=str) if isinstance(value, set) else value
+            return [entry for part in parts for entry in cls._as_entries(part)]
+        return [] if value is None or value == "" else [str(value)]
 
     @field_validator("temperature", mode="wrap")
     @classmethod

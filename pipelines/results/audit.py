@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.conformal import audit as tests
-from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.domain import Domain
 from cpjdot.data.matching.classes import match_names
@@ -59,8 +58,7 @@ def audit_model(
     expected = predictor.reference_probabilities
     if reference:
         expected = predictor.predict(_independent(reference, card.seed), alpha).probabilities
-    strata = class_strata(card.eval.calibration, predictor.classes, card.class_groups)
-    promise = (predictor.calibration_labels, strata, prediction.alpha)
+    promise = (predictor.calibration_labels, card.strata, prediction.alpha)
 
     labelled = labels != UNLABELLED
     covered = (labels >= 0) & prediction.mask[np.arange(len(labels)), labels.clip(min=0)]

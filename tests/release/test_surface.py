@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from cpjdot.compat.settings import RELEASED_KEYS
 from cpjdot.config import load_settings
 from cpjdot.files.yaml import dump_yaml, read_yaml
 from cpjdot.settings import Settings
+from cpjdot.settings.identity import settings_for_resume
 from cpjdot.settings.loading import SHIPPED
-from cpjdot.settings.versions import RELEASED_KEYS, adopt
 from tests.release.conftest import RECORDED, RECORDED_0_2, RELEASES
 
 SURFACE, SURFACE_0_2 = RECORDED["surface"], RECORDED_0_2["surface"]
@@ -64,7 +65,7 @@ def test_settings_keep_their_meaning_and_a_new_default_is_in_the_table(method, t
     (tmp_path / "best.yaml").write_text(dump_yaml(released))
     loaded = load_settings(tmp_path / "best.yaml")
     assert loaded.flat().items() >= released.items()
-    assert adopt(Settings().override({"method.name": method}), released) == loaded
+    assert settings_for_resume(Settings().override({"method.name": method}), released) == loaded
 
 
 @pytest.mark.parametrize("method", SURFACE_0_2["defaults"])

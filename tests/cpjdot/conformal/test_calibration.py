@@ -7,13 +7,13 @@ from cpjdot.conformal.calibration import (
     class_strata,
     class_thresholds,
     conformal_rank,
-    p_values,
     prediction_sets,
     rows_needed,
     shortage_notice,
     split_thresholds,
     threshold,
 )
+from cpjdot.conformal.ranks import Ranks
 from cpjdot.errors import InputError
 
 
@@ -44,6 +44,10 @@ def test_ranks_agree_with_integer_arithmetic():
 def test_rows_needed_is_the_first_size_with_a_finite_threshold(alpha, rows):
     assert rows_needed(alpha) == rows
     assert conformal_rank(rows, alpha) == rows == conformal_rank(rows - 1, alpha)
+
+
+def p_values(scores, own, labels, strata):
+    return Ranks.among(scores, scores, own, strata.rows_of(labels)).p_values
 
 
 def test_p_values_worked_by_hand():

@@ -6,15 +6,26 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import safetensors.torch
+import torch
 from pydantic import Field, ValidationError
 from torch import Tensor
 
+from cpjdot.compat.pickles import upgrade_predictor
 from cpjdot.compat.settings import upgrade_section
 from cpjdot.conformal.strata import Strata, strata_of
 from cpjdot.data.coding import Coding
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
-from cpjdot.files.storage import atomic, damaged, read_json, write_json
+from cpjdot.files.storage import (
+    FORMAT_VERSION,
+    atomic,
+    check_version,
+    damaged,
+    read_json,
+    write_json,
+)
 from cpjdot.files.tensors import read_tensors, write_tensors
 from cpjdot.models.backbones import described
 from cpjdot.models.classifier import Architecture
@@ -109,14 +120,43 @@ def read_model(folder: Path) -> tuple[ModelCard, dict[str, Tensor]]:
     tensors, header = read_tensors(folder / TENSOR_FILE)
     if header.get("card") != _digest(content):
         raise damaged(folder, f"{CARD_FILE} was edited, or does not belong to {TENSOR_FILE}")
-    for name in ("model", "eval"):
-        content[name] = upgrade_section(name, content[name], content.get("method"))
+    return _read_card(content, folder / CARD_FILE), tensors
+
+
+def pack_model(card: ModelCard, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    """Return what `write_model` would write, as plain values that name no class of ours."""
+    copies = {name: own.detach().to("cpu", copy=True).contiguous() for name, own in tensors.items()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "card": card.model_dump(mode="json"),
+        "tensors": safetensors.torch.save(copies),
+    }
+
+
+def unpack_model(state: Mapping[str, Any]) -> tuple[ModelCard, dict[str, Tensor], str | None]:
+    """Return the card, tensors and trusted backbones of a pickled predictor of any release."""
+    name = Path("The pickled model")
+    if "format_version" in state:
+        check_version(name, state["format_version"])
+        tensors = safetensors.torch.load(state["tensors"])
+    else:
+        state = upgrade_predictor(state)
+        tensors = {
+            key: value.cpu() if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+            for key, value in state["tensors"].items()
+        }
+    return _read_card(state["card"], name), tensors, state["trust"]
+
+
+def _read_card(content: Mapping[str, Any], path: Path) -> ModelCard:
+    method = content.get("method")
+    upgraded = {name: upgrade_section(name, content[name], method) for name in ("model", "eval")}
     try:
-        return ModelCard.model_validate(content), tensors
+        return ModelCard.model_validate({**content, **upgraded})
     except ValidationError as error:
         key = ".".join(map(str, error.errors()[0]["loc"]))
         raise InputError(
-            f"{folder / CARD_FILE} has an entry, {key}, that this release does not understand. "
+            f"{path} has an entry, {key}, that this release does not understand. "
             "Install the release of cpjdot that wrote it."
         ) from None
 

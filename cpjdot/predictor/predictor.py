@@ -15,7 +15,14 @@ from cpjdot.data.groups.subjects import trusted_groups
 from cpjdot.errors import InputError
 from cpjdot.names import Caveat
 from cpjdot.predictor.auto import AutoSets
-from cpjdot.predictor.folder import ModelCard, find_model_folder, read_model, write_model
+from cpjdot.predictor.folder import (
+    ModelCard,
+    find_model_folder,
+    pack_model,
+    read_model,
+    unpack_model,
+    write_model,
+)
 from cpjdot.predictor.inputs import as_samples, as_texts, class_indices
 from cpjdot.predictor.prediction import Prediction
 from cpjdot.predictor.split import SplitSets
@@ -48,6 +55,17 @@ class Predictor:
     def save(self, folder: str | Path) -> None:
         """Write a self-contained model folder, in place of any model that is there."""
         write_model(Path(folder).expanduser(), self.card, self.sets.tensors())
+
+    def __getstate__(self) -> dict[str, Any]:
+        sets = self.sets
+        parts = sets.encoders if isinstance(sets, AutoSets) else [sets.network]
+        trust = ",".join(part.trust or "" for part in parts)
+        return pack_model(self.card, sets.tensors()) | {"trust": trust}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        card, tensors, trust = unpack_model(state)
+        kind = AutoSets if card.method == "auto" else SplitSets
+        vars(self)["sets"] = kind.stored(card, tensors, trust, torch.device("cpu"))
 
     @property
     def card(self) -> ModelCard:

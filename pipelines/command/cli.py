@@ -73,6 +73,16 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
         "--source", action=_Sources, metavar="PATH", help="the labelled source data (repeatable)"
     )
     parser.add_argument("--target", metavar="PATH", help="the target data")
+    add_protect_flag(parser)
+
+
+def add_protect_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--protect",
+        action="append",
+        metavar="CLASS[:LEVEL]",
+        help="also guarantee the coverage of this class or class group, as in mel or mel:95%% (repeatable)",
+    )
 
 
 def add_output_flags(parser: argparse.ArgumentParser) -> None:
@@ -91,9 +101,10 @@ def positive_int(text: str) -> int:
 
 
 def changes_from(args: argparse.Namespace) -> dict[str, Any]:
-    """The settings given by `--set`, `--source` and `--target`, under dotted keys."""
+    """The settings given by `--set` and by the flags that stand for one, under dotted keys."""
     paths = {f"data.{flag}": getattr(args, flag, None) for flag in ("source", "target")}
-    return parse_assignments(args.set) | {key: path for key, path in paths.items() if path}
+    flags = paths | {"eval.protect": getattr(args, "protect", None)}
+    return parse_assignments(args.set) | {key: value for key, value in flags.items() if value}
 
 
 def settings_from(args: argparse.Namespace) -> Settings:

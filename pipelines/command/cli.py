@@ -81,7 +81,7 @@ def add_protect_flag(parser: argparse.ArgumentParser) -> None:
         "--protect",
         action="append",
         metavar="CLASS[:LEVEL]",
-        help="also guarantee the coverage of this class or class group, as in mel or mel:95%% (repeatable)",
+        help="guarantee this class or class group too, as in mel or mel:95%% (repeatable)",
     )
 
 

@@ -68,27 +68,14 @@ def _evaluate(
 ) -> tuple[Settings, dict[str, Any]]:
     """Write and print the results, and return the settings that they hold for."""
     from pipelines.report.outputs import write_results
-    from pipelines.report.ranked import write_ranked
-    from pipelines.results.ranked import RANKS, read_ranked
-    from pipelines.results.ranked_summary import describe_ranked, summarize_ranked
     from pipelines.results.stored import read_runs
-    from pipelines.results.summary import describe, evaluate_stored
+    from pipelines.results.summary import evaluate_stored
+    from pipelines.results.words import describe
 
-    if not any((path / RANKS).exists() for path in inputs):
-        results = evaluate_stored(read_runs(inputs, changes))
-        write_results(folder, results)
-        print(describe(results.summary), flush=True)
-        return results.runs[0].settings, results.summary
-    if len(inputs) > 1:
-        raise InputError(
-            "Runs of --config auto are evaluated one at a time. For an average over seeds, use "
-            "pipelines.compare --config auto."
-        )
-    run = read_ranked(inputs[0], changes)
-    summary = summarize_ranked(run)
-    write_ranked(folder, run, summary)
-    print(describe_ranked(summary), flush=True)
-    return run.settings, summary
+    results = evaluate_stored(read_runs(inputs, changes))
+    summary = write_results(folder, results)
+    print(describe(summary), flush=True)
+    return results.runs[0].settings, summary
 
 
 def _changes(args: argparse.Namespace) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from pathlib import Path
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
-from cpjdot.settings.auto import check_makes_model
+from cpjdot.settings.protocols import check_makes_model
 from pipelines.cluster.connection import lasting_folder, open_cluster
 from pipelines.cluster.flags import add_ray_flags
 from pipelines.command import cli
@@ -27,7 +27,7 @@ from pipelines.tracking import Tracker
 from pipelines.tracking.store import without_credentials
 from tune.jobs import SweepError
 from tune.space import load_space, with_listed_backbone
-from tune.sweep.folder import MANIFEST, as_begun, claim_folder
+from tune.sweep.folder import MANIFEST, claim_folder, sweep_settings
 
 logger = logging.getLogger("tune.search")
 
@@ -54,7 +54,7 @@ def new_parser() -> argparse.ArgumentParser:
         type=cli.positive_int,
         default=3,
         metavar="N",
-        help="fresh seeds on which the winner and S+T are retrained (default: 3)",
+        help="fresh seeds on which the winner and a baseline are retrained (default: 3)",
     )
     add("--pick", type=int, metavar="TRIAL", help="deploy this trial of the sweep in --out instead")
     add(
@@ -76,11 +76,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         out = cli.output_folder(args.out, "search")
         storage = args.storage and cli.local_path(args.storage, "--storage")
         tracker = Tracker(args.tracking_uri, out)
-    settings = as_begun(out, settings, cli.changes_from(args))
-    is_auto = settings.method.name == "auto"
+    settings = sweep_settings(out, settings, cli.changes_from(args))
     check_makes_model(settings.method.name)
-    space = load_space(args.space or ("auto" if is_auto else "crm"), settings)
-    if is_auto and args.pick is not None:
+    space = load_space(args.space or settings.protocol.default_space, settings)
+    if args.pick is not None and not settings.protocol.search_may_choose:
         raise InputError(
             "--pick would choose by the labels that calibrate, and void the guarantee. A model of "
             "--config auto holds every trial, and chooses among them itself."
@@ -97,24 +96,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         with claim_folder(out, settings, space) as folder, tracker:
             with open_cluster(args) as cluster:
                 # Ray and MLflow start up during these imports.
-                from tune.strategy import Strategy
-                from tune.sweep.every_trial import complete_blindly
+                from tune.sweep.kinds import search_kind
                 from tune.sweep.launch import Sweep
-                from tune.sweep.retraining import Retraining
 
                 sweep = Sweep(
                     folder, settings, space, tracker, cluster, storage=storage, pick=args.pick
                 )
-                total, deadline = (
-                    args.trials if args.pick is None else 0,
-                    started + args.time_budget,
-                )
-                if is_auto:
-                    result = complete_blindly(sweep, total, deadline)
-                else:
-                    strategy = Strategy(settings.seed, prune=not args.no_prune)
-                    conclusion = Retraining(sweep, args.seeds)
-                    result = sweep.complete(total, strategy, conclusion, deadline=deadline)
+                kind = search_kind(sweep, prune=not args.no_prune, seeds=args.seeds)
+                total = args.trials if args.pick is None else 0
+                result = sweep.complete(total, kind, deadline=started + args.time_budget)
             print(result, flush=True)
     except SweepError as error:
         print(f"error: {error}", file=sys.stderr)

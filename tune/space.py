@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings, flatten
-from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.settings.loading import find_config, read_yaml
 from cpjdot.settings.model import FEATURE_FIELDS
+from cpjdot.settings.protocols import protocol_of
 
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
@@ -144,10 +144,11 @@ def load_space(name_or_file: str | Path, settings: Settings) -> Space:
             raise InputError(f"it has no parameters. Under parameters, give each setting {FORMS}.")
         parameters = {key: _domain(key, form, settings) for key, form in flatten(entries).items()}
         _check_methods(parameters, settings)
-        if settings.method.name == "auto":
-            return _auto_space(path.stem, parameters, content.get("objectives", "log_loss"))
-        objectives = _objectives(content.get("objectives", "set_size"))
-        if "log_loss" in objectives:
+        protocol = settings.protocol
+        objectives = _objectives(content.get("objectives", protocol.objectives[0]))
+        if not protocol.search_may_choose:
+            return _auto_space(path.stem, parameters, objectives)
+        if not set(objectives) <= set(protocol.objectives):
             raise InputError("log_loss is the objective of --config auto alone. Use set_size.")
         return Space(path.stem, parameters, objectives)
     except InputError as error:
@@ -163,9 +164,11 @@ def with_listed_backbone(settings: Settings, space: Space) -> Settings:
     return settings
 
 
-def _auto_space(name: str, parameters: dict[str, Range | Choices], objectives: Any) -> Space:
+def _auto_space(
+    name: str, parameters: dict[str, Range | Choices], objectives: tuple[str, ...]
+) -> Space:
     """The model itself chooses among the trials' heads, so only what makes a head can vary."""
-    if _objectives(objectives) != ("log_loss",):
+    if objectives != ("log_loss",):
         raise InputError("--config auto chooses by log loss. Write objectives: [log_loss].")
     for key in parameters:
         if key == "method.name" or not (key.startswith("method.") or key == BACKBONE):
@@ -244,8 +247,11 @@ def _check_methods(parameters: Mapping[str, Range | Choices], settings: Settings
     if isinstance(methods, Choices):
         start = {key: settings.flat()[key] for key in parameters}
         for name in methods.values:
-            if name in EVERY_LABEL and settings.method.name not in EVERY_LABEL:
-                raise InputError(f"method {name} uses the labels otherwise. Search it on its own.")
+            if protocol_of(str(name)) is not settings.protocol:
+                raise InputError(
+                    f"method {name} splits the labels differently, so it cannot share this search. "
+                    "Search it on its own."
+                )
             settings.override({**start, "method.name": name})
 
 

@@ -1,7 +1,6 @@
 """Repeated split-conformal evaluation of stored predictions: score once, then split many times."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,75 +11,22 @@ from cpjdot.conformal.calibration import (
     Strata,
     class_strata,
     prediction_sets,
-    rows_needed,
     split_thresholds,
 )
+from cpjdot.conformal.measurement import Evaluation, measured_alphas
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.conformal.scores import check_conflicts, class_shares, score_matrix
 from cpjdot.conformal.splits import draw_splits, group_codes, set_aside
-from cpjdot.conformal.tally import Tally, tally_sets
+from cpjdot.conformal.tally import tally_sets
 from cpjdot.conformal.temperature import fit_temperature
 from cpjdot.errors import InputError
 from cpjdot.seeds import derive_seed
 from cpjdot.settings.evaluation import EvalSettings
 
-CURVE_ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)
 CHUNK_CELLS = 1 << 20
 EXAMPLES = 1000
 # A temperature and class shares need few rows: a fifth of a small table, a fixed amount of a large.
 ASIDE_SHARE, ASIDE_ROWS = 0.2, 5000
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """What the splits of one model's predictions showed.
-
-    `alphas` starts with `settings.alphas`, and indexes the levels of `thresholds` and `tally`.
-    `calibration_rows` is [splits, strata], `accuracy` [splits] and `class_rows` [classes].
-    `groups` counts the groups, or is None if no two rows share one. `tied` [levels] is the mean
-    number of rows beyond the first whose true-label score equals its threshold. `shares`
-    [classes] are those by which the score `pas` divides, estimated on `share_rows` other rows.
-    """
-
-    settings: EvalSettings
-    classes: tuple[str, ...]
-    class_groups: Mapping[str, Sequence[str]]
-    strata: Strata
-    alphas: tuple[float, ...]
-    temperature: float
-    temperature_rows: int
-    class_rows: NDArray[np.int64]
-    groups: int | None
-    calibration_rows: NDArray[np.int64]
-    thresholds: NDArray[np.float64]
-    tally: Tally
-    accuracy: NDArray[np.float64]
-    tied: NDArray[np.float64]
-    examples: Predictions  # test rows of the first split
-    example_sets: NDArray[np.bool_]  # their sets, at the first level
-    shares: tuple[float, ...] | None = None
-    share_rows: int = 0
-
-    def metrics(self) -> dict[str, NDArray[np.float64]]:
-        """Each metric as [levels, splits]. Means over classes skip those that a test half lacks."""
-        sizes = self.tally.by_size.sum(-1)
-        rows = sizes.sum(-1)
-        covered, class_rows = self.tally.by_class[..., 1], self.tally.by_class.sum(-1)
-        present = class_rows > 0
-        by_class = covered / class_rows.clip(min=1)
-        gaps = np.abs(by_class - (1 - np.array(self.alphas))[:, None, None])
-        metrics = {
-            "set_size": sizes @ np.arange(sizes.shape[-1]) / rows,
-            "coverage": covered.sum(-1) / rows,
-            "accuracy": np.broadcast_to(self.accuracy, rows.shape),
-            "empty_rate": sizes[..., 0] / rows,
-            "singleton_rate": sizes[..., 1] / rows,
-            "macro_coverage": by_class.mean(-1, where=present),
-            "class_coverage_gap": gaps.mean(-1, where=present),
-        }
-        if self.tally.conflicting is not None:
-            metrics["conflict_rate"] = self.tally.conflicting / rows
-        return metrics
 
 
 def evaluate(
@@ -116,13 +62,7 @@ def evaluate(
     labels = predictions.labels
     codes = group_codes(predictions.groups, len(labels))
     groups = int(codes.max()) + 1
-    alphas = settings.alphas
-    if curve:
-        alphas += tuple(
-            a
-            for a in CURVE_ALPHAS
-            if a not in alphas and rows_needed(a, settings.confidence) <= groups // 2
-        )
+    alphas = measured_alphas(settings, groups // 2 * curve)
 
     uniform = _generator(seed, "uniform").random((len(labels), 1))
     scores = _scores(predictions, temperature, settings, uniform, conflicts, shares)

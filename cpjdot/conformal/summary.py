@@ -1,4 +1,4 @@
-"""Figures and words for the evaluations of one or more training seeds, as plain JSON values."""
+"""The figures of the evaluations of one or more training seeds, as plain JSON values."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.conformal import coverage_law
-from cpjdot.conformal.calibration import rows_needed, shortage_notice
-from cpjdot.conformal.evaluation import Evaluation
-from cpjdot.conformal.temperature import BOUNDS
-from cpjdot.names import listing
-from cpjdot.settings.evaluation import EvalSettings
+from cpjdot.conformal import coverage_law, wording
+from cpjdot.conformal.calibration import rows_needed
+from cpjdot.conformal.measurement import Evaluation
 
 METRICS = {
     "set_size": "Set size",
@@ -25,19 +22,17 @@ METRICS = {
 }
 MARGINS = (0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
 LAW_SPLITS = 5
-TIED_SHARE = 0.01
 
 
 def summarize(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
     """The evaluations must share their settings and classes. The top level is for `eval.alpha`."""
     first = evaluations[0]
     settings = first.settings
-    metrics = [evaluation.metrics() for evaluation in evaluations]
     levels = [
         {
             "alpha": alpha,
             "confidence": settings.confidence,
-            **{name: spread(np.stack([run[name][at] for run in metrics])) for name in metrics[0]},
+            **level_figures(evaluations, alpha),
             "coverage_range": _coverage_range(evaluations, alpha),
             "by_class": _by_class(evaluations, at),
             "by_class_group": _by_class_group(evaluations, at),
@@ -45,16 +40,21 @@ def summarize(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
         }
         for at, alpha in enumerate(settings.alphas)
     ]
+    measured_on = "splits"
+    if first.ranking is not None:
+        measured_on = "test" if first.ranking.tested else "left_out"
     return {
         "score": settings.score,
         "variant": settings.variant,
         "calibration": settings.calibration,
-        "guarantee": _guarantee(evaluations) + confidence_promise(settings),
-        "repeats": settings.repeats,
+        "guarantee": wording.guarantee(evaluations),
+        "measured_on": measured_on,
+        "std_is": "standard error" if first.ranking else "standard deviation",
+        "repeats": len(first.calibration_rows),
         "rows": _typical([e.class_rows.sum() for e in evaluations]),
         "calibration_rows": _typical([e.calibration_rows.sum(1) for e in evaluations]),
         "test_rows": _typical([e.tally.by_size[0].sum((1, 2)) for e in evaluations]),
-        "notices": _notices(evaluations),
+        "notices": wording.notices(evaluations),
         **levels[0],
         "extra_levels": levels[1:],
     }
@@ -74,24 +74,6 @@ def format_metric(name: str, value: float) -> str:
     return f"{value:.2f}" if name == "set_size" else f"{value:.1%}"
 
 
-def percent_range(low: float, high: float) -> str:
-    decimals = 1 if high - low > 0.005 else 2
-    return f"{low:.{decimals}%} to {high:.{decimals}%}"
-
-
-def confidence_promise(settings: EvalSettings) -> str:
-    """What `eval.confidence` adds to the guarantee: a sentence with a leading space, or nothing."""
-    if settings.confidence is None:
-        return ""
-    text = (
-        f" On the same terms, at least {100 * settings.confidence:g}% of calibrations give a "
-        f"long-run coverage of {100 * (1 - settings.alpha):g}% or more"
-    )
-    if settings.calibration == "marginal":
-        return f"{text}."
-    return f"{text}. That is for each {settings.calibration.replace('_', ' ')}, not all at once."
-
-
 def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_law.Law:
     """The law that test coverage should follow. Rows per stratum vary, so it mixes some splits."""
     counts = [
@@ -102,6 +84,32 @@ def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_la
     confidence = evaluations[0].settings.confidence
     laws = {key: coverage_law.measured_coverage_law(*key, alpha, confidence) for key in set(counts)}
     return coverage_law.mixture([laws[key] for key in counts])
+
+
+def level_figures(evaluations: Sequence[Evaluation], alpha: float) -> dict[str, dict[str, Any]]:
+    """Give each metric its mean, and its spread over the splits or, with ranks, over the rows."""
+    runs = [
+        {name: values[e.alphas.index(alpha)] for name, values in e.metrics().items()}
+        for e in evaluations
+    ]
+    values = {name: np.stack([run[name] for run in runs]) for name in runs[0]}
+    if evaluations[0].ranking is None or not values:
+        return {name: spread(own) for name, own in values.items()}
+    [evaluation] = evaluations
+    level = evaluation.alphas.index(alpha)
+    means = {name: own.item() for name, own in values.items()}
+    sizes = evaluation.tally.by_size[level, 0].sum(-1)
+    by_class, rows = evaluation.tally.by_class[level, 0], sizes.sum()
+    coverages = np.array(
+        [covered / (missed + covered) for missed, covered in by_class if missed + covered]
+    )
+    gaps = np.abs(coverages - (1 - alpha))
+    variances = {name: mean * (1 - mean) / rows for name, mean in means.items()} | {
+        "set_size": sizes @ (np.arange(len(sizes)) - means["set_size"]) ** 2 / rows**2,
+        "macro_coverage": coverages.var() / len(coverages),
+        "class_coverage_gap": gaps.var() / len(gaps),
+    }
+    return {name: {"mean": means[name], "std": float(variances[name] ** 0.5)} for name in means}
 
 
 def _test_rows(evaluation: Evaluation) -> NDArray[np.int64]:
@@ -115,14 +123,18 @@ def _typical(counts: Sequence[Any]) -> int:
     return round(float(np.mean(counts)))
 
 
-def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str, Any]:
-    """The Beta range, for the stratum with the fewest calibration rows that still suffice."""
+def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str, Any] | None:
+    """Give the Beta range of the stratum with the fewest calibration rows that still suffice."""
+    ranking = evaluations[0].ranking
+    if ranking is not None and ranking.procedure == "cross":
+        return None
     counts = np.mean([e.calibration_rows.mean(0) for e in evaluations], axis=0).round()
     confidence = evaluations[0].settings.confidence
     usable = np.flatnonzero(counts >= rows_needed(alpha, confidence))
     stratum = usable[counts[usable].argmin()] if len(usable) else counts.argmax()
     rows = int(counts[stratum])
-    all_rows = rows + _typical([_test_rows(e)[:, stratum] for e in evaluations])
+    # A model that is evaluated by splits is then calibrated on their test rows too.
+    all_rows = rows + (0 if ranking else _typical([_test_rows(e)[:, stratum] for e in evaluations]))
     margins = [margin for margin in MARGINS if margin < alpha] or [alpha / 2]
     needs = [
         {"margin": m, "rows": coverage_law.rows_for_margin(alpha, m, confidence)} for m in margins
@@ -134,7 +146,7 @@ def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str
         "future": list(coverage_law.coverage_range(rows, alpha, confidence)),
         "all_rows": all_rows,
         "future_with_all_rows": list(coverage_law.coverage_range(all_rows, alpha, confidence)),
-        "measured": list(measured_law(evaluations, alpha).central_range()),
+        "measured": None if ranking else list(measured_law(evaluations, alpha).central_range()),
         "tighter": [need for need in needs if need["rows"] > all_rows][:3],
     }
 
@@ -143,9 +155,11 @@ def _by_class(evaluations: Sequence[Evaluation], level: int) -> list[dict[str, A
     counts = np.sum([e.tally.by_class[level].sum(0) for e in evaluations], axis=0)
     infinite = np.mean([np.isinf(e.thresholds[level]).mean(0) for e in evaluations], axis=0)
     rows = np.mean([e.class_rows for e in evaluations], axis=0)
+    ranking = evaluations[0].ranking
     return [
         {
             "class": name,
+            **({"calibration_rows": int(ranking.calibration_counts[at])} if ranking else {}),
             "rows": int(np.ceil(rows[at])),
             "coverage": _coverage(counts[at]),
             "infinite_threshold_rate": float(infinite[at]),
@@ -180,70 +194,3 @@ def _by_set_size(evaluations: Sequence[Evaluation], level: int) -> list[dict[str
         for size, (missed, covered) in enumerate(counts.tolist())
         if missed + covered
     ]
-
-
-def promise(settings: EvalSettings) -> str:
-    """What the set of a new sample does."""
-    level = f"{100 * (1 - settings.alpha):g}%"
-    scope = {
-        "marginal": "on average over all classes, not for each class or sample",
-        "class": "within each true class",
-        "class_group": "whichever class group that class is in",
-    }[settings.calibration]
-    return f"holds its true class with probability at least {level}, {scope}"
-
-
-def _guarantee(evaluations: Sequence[Evaluation]) -> str:
-    settings = evaluations[0].settings
-    level, holds = f"{100 * (1 - settings.alpha):g}%", promise(settings)
-    if all(evaluation.groups is None for evaluation in evaluations):
-        return (
-            f"The set of a new sample {holds}, provided that new samples are exchangeable with "
-            "the calibration rows."
-        )
-    if settings.per_group == "one":
-        return (
-            f"The set of one random sample from a new group (a patient, say) {holds}, provided "
-            "that groups are exchangeable. Each split uses one random row per group, so all "
-            "figures weigh groups equally. Nothing is promised for all of a group's samples."
-        )
-    return (
-        f"The {level} level is approximate here: no split cuts through a group, but every row of "
-        "a group is used, and these are not independent. Large groups weigh more, and coverage "
-        "strays further than the ranges shown. eval.per_group=one gives an exact guarantee."
-    )
-
-
-def _notices(evaluations: Sequence[Evaluation]) -> list[str]:
-    first = evaluations[0]
-    settings = first.settings
-    notices = []
-    fewest = np.min([e.calibration_rows.min(0) for e in evaluations], axis=0)
-    for at, alpha in enumerate(settings.alphas):
-        if notice := shortage_notice(fewest, first.strata, alpha, settings.confidence):
-            if settings.calibration != "marginal":
-                notice += " Each count is the lowest in any split."
-            if first.groups is not None and settings.per_group == "one":
-                notice += " Rows that share a group count as one."
-            notices.append(notice)
-        tied = max(e.tied[at] / e.class_rows.sum() for e in evaluations)
-        if tied >= TIED_SHARE:
-            notices.append(
-                f"At α = {alpha:g}, {tied:.0%} of the true-label scores tie with the threshold, so "
-                "coverage can exceed its theoretical range. Rounded, repeated or zero "
-                "probabilities cause this; unrounded logits or a randomised score usually cure it."
-            )
-    class_rows = np.sum([e.class_rows for e in evaluations], axis=0)
-    if absent := [name for name, rows in zip(first.classes, class_rows, strict=True) if not rows]:
-        notices.append(
-            f"No evaluated row is of these classes: {listing(absent)}. They can still appear in "
-            "sets, and figures by class skip them."
-        )
-    for temperature in sorted({e.temperature for e in evaluations if e.temperature_rows}):
-        if temperature in BOUNDS:
-            notices.append(
-                f"The fitted temperature stopped at its limit of {temperature:g}: the model was "
-                f"{'always right' if temperature < 1 else 'near chance'} on the rows it was fitted "
-                "on. Coverage holds regardless; eval.temperature=1 turns scaling off."
-            )
-    return notices

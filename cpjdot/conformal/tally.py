@@ -73,6 +73,22 @@ def tally_sets(
     return Tally(by_class, by_size, None if conflicts is None else conflicting)
 
 
+def tally_masks(
+    sets: NDArray[np.bool_], labels: NDArray[np.int64], conflicts: NDArray[np.bool_] | None = None
+) -> Tally:
+    """Count given sets [levels, rows, classes] as one split."""
+    levels, rows, classes = sets.shape
+    by_class = np.zeros((levels, 1, classes, 2), dtype=np.int64)
+    by_size = np.zeros((levels, 1, classes + 1, 2), dtype=np.int64)
+    for level, masks in enumerate(sets):
+        covered = masks[np.arange(rows), labels]
+        _count(by_class[level], labels, covered)
+        _count(by_size[level], masks.sum(1), covered)
+    if conflicts is None:
+        return Tally(by_class, by_size, None)
+    return Tally(by_class, by_size, np.array([[hold_conflict(m, conflicts).sum()] for m in sets]))
+
+
 def hold_conflict(sets: NDArray[np.bool_], conflicts: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Whether each set [..., classes] holds two classes that conflict."""
     members = sets.reshape(-1, len(conflicts)).astype(np.float32)

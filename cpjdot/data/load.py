@@ -36,7 +36,6 @@ from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.names import counted, listing
 from cpjdot.settings import Settings
-from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.settings.data import DataSettings
 
 
@@ -71,7 +70,7 @@ def read_domains(data: DataSettings) -> Domains:
 def split_task(domains: Domains, settings: Settings) -> Task:
     domains = settle_groups(domains, settings.data)
     given = _given_parts(domains.target)
-    if settings.method.name in EVERY_LABEL:
+    if settings.protocol.uses_every_label:
         split = split_every_label(domains, settings)
         # Unless a budget is simulated, it was the user who chose the rows to label.
         chosen: tuple[Part, ...] = ("labeled",) if {"labeled", "validation"} & set(given) else ()

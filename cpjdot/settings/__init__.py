@@ -11,6 +11,7 @@ from cpjdot.settings.data import DataSettings
 from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.methods import CpjdotPlusSettings, MethodSettings, with_recipe
 from cpjdot.settings.model import ModelSettings
+from cpjdot.settings.protocols import Protocol, protocol_of
 from cpjdot.settings.section import Section
 from cpjdot.settings.train import TrainSettings
 
@@ -24,6 +25,11 @@ class Settings(Section):
     train: TrainSettings = Field(default_factory=TrainSettings)
     method: MethodSettings = Field(default_factory=CpjdotPlusSettings)
     eval: EvalSettings = Field(default_factory=EvalSettings)
+
+    @property
+    def protocol(self) -> Protocol:
+        """How the method uses the target's labels."""
+        return protocol_of(self.method.name)
 
     def flat(self) -> dict[str, Any]:
         """Every setting under its dotted key, as plain JSON values."""

@@ -12,9 +12,9 @@ from cpjdot.errors import InputError
 from cpjdot.files.paths import absolute, locate
 from cpjdot.files.yaml import dump_yaml, parse_value, read_yaml
 from cpjdot.settings import Settings, flatten
-from cpjdot.settings.auto import check_protocol
 from cpjdot.settings.data import BUILT_IN
 from cpjdot.settings.identity import BUILT_IN_WEIGHTS
+from cpjdot.settings.protocols import check_protocol
 
 __all__ = ["dump_settings", "find_config", "load_settings", "parse_assignments", "read_yaml"]
 

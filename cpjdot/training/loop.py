@@ -23,7 +23,6 @@ from cpjdot.models.inference import outputs
 from cpjdot.models.precision import fine_tuning_type
 from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
-from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.training.checkpoint import Record, TrainingState, resumed_settings
 from cpjdot.training.optimizer import Optimizer
 from cpjdot.training.threads import fitting_threads
@@ -58,7 +57,7 @@ def train(
     from it; it is rewritten at each report, just before `on_report` is called. Raises
     `DivergedError` rather than return a model that has blown up.
     """
-    task = task.without_heldout()
+    task = settings.protocol.for_representation(task)
     settings = resumed_settings(settings, checkpoint)
     device = torch.device(device or choose_device())
     with _seeded(derive_seed(settings.seed, "training"), device), fitting_threads(settings, task):
@@ -77,7 +76,7 @@ def train(
 
 def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Method, Optimizer]:
     """A fresh method on the device, and its optimiser."""
-    if settings.method.name in EVERY_LABEL:
+    if settings.protocol.uses_every_label:
         raise InputError(
             f"Method {settings.method.name} is not trained in steps. Use cpjdot.SetClassifier."
         )

@@ -1,6 +1,6 @@
-"""The report of a run or an evaluation. A sweep's report adds its own sections to these."""
+"""The report of a run, a search or an evaluation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,71 +22,45 @@ from pipelines.report.page import (
 )
 from pipelines.report.pictures import picture_sections
 from pipelines.report.plots import Plot
-from pipelines.results.summary import (
-    Results,
-    describe_protocol,
-    describe_range,
-    levels,
-    mean_and_std,
-)
-
-PARTS = {
-    "source": ("Source", "training"),
-    "labeled": ("Target shots", "training"),
-    "unlabeled": ("Target pool", "nothing: only its inputs are seen"),
-    "validation": ("Target validation", "temperature scaling, and any search"),
-    "heldout": ("Target held-out", "calibration and test only"),
-}
+from pipelines.results import words
+from pipelines.results.summary import Results
 
 
-def write_report(folder: Path, results: Results) -> None:
-    """Write report.html, and each of its plots under plots/."""
-    method = results.summary["method"]
-    tables = listing(run.path.name for run in results.runs)
-    write_page(
-        folder / "report.html",
-        f"Prediction sets of {f'method {method}' if method else tables}",
-        f"Score: {describe_protocol(results.summary)}.",
-        evaluation_sections(results, folder / "plots"),
-    )
-
-
-def evaluation_sections(results: Results, plot_folder: Path | None = None) -> list[Section]:
-    """The answer comes first, in a section without a title. Plots are saved in `plot_folder`."""
+def write_report(
+    folder: Path, results: Results, more: Sequence[Section] = (), title: str | None = None
+) -> None:
+    """Write report.html, with `more` sections after the guarantee, and each plot under plots/."""
     summary = results.summary
+    figures = plots.evaluation_plots(results)
     curves = plots.training_curves(results)
-    figures: dict[str, Plot] = {
-        "size_against_alpha": plots.size_against_alpha(results),
-        "coverage_histogram": plots.coverage_histogram(results),
-        "coverage_by_class": plots.coverage_by_class(summary),
-        "set_sizes": plots.size_distribution(summary),
-        "coverage_by_size": plots.coverage_by_size(summary),
-    }
-    if plot_folder is not None:
-        for name, figure in (figures | curves).items():
-            figure.save(plot_folder / f"{name}.svg")
-
-    answer = answer_blocks(summary)
-    answer.append(side_by_side(figures["size_against_alpha"], figures["coverage_histogram"]))
-    promise = [summary["guarantee"], describe_range(summary, summary["calibration"])]
-    breakdown: list[Block] = [
-        figures["coverage_by_class"],
-        folded("Every class", _class_table(summary)),
-        side_by_side(figures["set_sizes"], figures["coverage_by_size"]),
-    ]
-    if groups := summary["by_class_group"]:
-        rows = [(row["class_group"], percent(row["coverage"])) for row in groups]
-        breakdown.insert(1, table(["Class group", "Coverage"], rows))
+    for name, figure in (figures | curves).items():
+        figure.save(folder / "plots" / f"{name}.svg")
+    overall = [figures[n] for n in ("size_against_alpha", "coverage_histogram") if n in figures]
     sections = [
-        Section("", answer),
+        Section("", [*_answer(summary), side_by_side(*overall)]),
         *_pictures(results),
-        Section("What is guaranteed", [paragraph(text) for text in promise]),
-        Section("Classes and set sizes", breakdown),
-        Section("All figures", _figure_tables(summary)),
+        Section("What is guaranteed", list(map(paragraph, words.describe_guarantee(summary)))),
+        *more,
     ]
+    if summary["rows"]:
+        sections.append(Section("Classes and set sizes", _breakdown(summary, figures)))
+        sections.append(Section("All figures", _figure_tables(summary)))
     if curves:
         sections.append(Section("Training", [side_by_side(*curves.values())]))
-    return [*sections, Section("Data and settings", _provenance(results))]
+    sections.append(Section("Data and settings", _provenance(results)))
+    tables = listing(run.path.name for run in results.runs)
+    subject = f"method {summary['method']}" if summary["method"] else tables
+    title = title or f"Prediction sets of {subject}"
+    write_page(folder / "report.html", title, words.describe_protocol(summary), sections)
+
+
+def _breakdown(summary: Mapping[str, Any], figures: Mapping[str, Plot]) -> list[Block]:
+    blocks: list[Block] = [figures["coverage_by_class"]]
+    if groups := summary["by_class_group"]:
+        rows = [(row["class_group"], percent(row["coverage"])) for row in groups]
+        blocks.append(table(["Class group", "Coverage"], rows))
+    blocks.append(folded("Every class", _class_table(summary)))
+    return [*blocks, side_by_side(figures["set_sizes"], figures["coverage_by_size"])]
 
 
 def _pictures(results: Results) -> list[Section]:
@@ -101,8 +75,10 @@ def _pictures(results: Results) -> list[Section]:
     )
 
 
-def answer_blocks(summary: Mapping[str, Any]) -> list[Block]:
+def _answer(summary: Mapping[str, Any]) -> list[Block]:
     blocks = [_headline(summary), notices(summary["notices"])]
+    remarks = [words.describe_spread(summary)] if summary["rows"] else []
+    blocks += map(paragraph, [*remarks, *summary.get("remarks", ())])
     if found := summary["data_notices"]:
         title = f"The data check left {counted(len(found), 'notice')}"
         blocks.append(folded(title, notices(found)))
@@ -128,32 +104,23 @@ def _headline(summary: Mapping[str, Any]) -> Block:
 
 
 def _class_table(summary: Mapping[str, Any]) -> Block:
+    header, key, form = "Calibration rows", "calibration_rows", ","
+    if summary["measured_on"] == "splits":
+        header, key, form = "Splits with an infinite threshold", "infinite_threshold_rate", ".0%"
     rows = [
-        (
-            row["class"],
-            f"{row['rows']:,}",
-            percent(row["coverage"]),
-            f"{row['infinite_threshold_rate']:.0%}",
-        )
+        (row["class"], f"{row['rows']:,}", percent(row["coverage"]), format(row[key], form))
         for row in summary["by_class"]
     ]
-    return table(["Class", "Rows", "Coverage", "Splits with an infinite threshold"], rows)
+    return table(["Class", "Measured rows", "Coverage", header], rows)
 
 
 def percent(share: float | None) -> str | None:
     return None if share is None else f"{share:.1%}"
 
 
-def figure_table(summary: Mapping[str, Any], spread: str) -> Block:
-    names = [name for name in METRICS if name in summary]
-    return table(
-        [f"Mean ± {spread}", *(f"α = {level['alpha']:g}" for level in levels(summary))],
-        [[METRICS[n], *(mean_and_std(n, level) for level in levels(summary))] for n in names],
-    )
-
-
 def _figure_tables(summary: Mapping[str, Any]) -> list[Block]:
-    blocks = [figure_table(summary, "standard deviation")]
+    [_, *alphas], *rows = words.figure_rows(summary)
+    blocks: list[Block] = [table([f"Mean ± {summary['std_is']}", *alphas], rows)]
     if len(summary["runs"]) > 1:
         names = list(METRICS)[:3]
         rows = [
@@ -176,7 +143,9 @@ def _provenance(results: Results) -> list[Block]:
     origin = "not fitted"
     if evaluation.temperature_rows:
         origin = f"fitted on {evaluation.temperature_rows:,} rows apart from calibration and test"
-    blocks: list[Block] = [paragraph(f"Temperature: {temperatures}, {origin}.")]
+    blocks: list[Block] = []
+    if run.ranking is None:
+        blocks.append(paragraph(f"Temperature: {temperatures}, {origin}."))
     if evaluation.shares is not None:
         blocks.append(
             paragraph(
@@ -192,7 +161,10 @@ def _provenance(results: Results) -> list[Block]:
             (k, v) for k, v in run.settings.flat().items() if k.startswith(("seed", "eval"))
         ]
         return [*blocks, folded("Settings", table(["Setting", "Value"], settings, text_columns=2))]
-    parts = [(*PARTS[part], f"{rows:,}") for part, rows in run.part_rows.items()]
+    roles = dict(run.settings.protocol.roles)
+    if run.ranking is not None and run.ranking.procedure != "split":
+        roles["validation"] = roles["validation"]._replace(use="training and calibration")
+    parts = [(roles[p].title, roles[p].use, f"{rows:,}") for p, rows in run.part_rows.items()]
     return [
         table(["Part", "Its labels serve", "Rows"], parts, text_columns=2),
         *blocks,

@@ -1,16 +1,16 @@
 """The plots of an evaluation and of the training behind it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
 
 from cpjdot.conformal.coverage_law import CONFIDENCE
-from cpjdot.conformal.summary import measured_law, percent_range
+from cpjdot.conformal.summary import level_figures, measured_law
+from cpjdot.conformal.wording import percent_range
 from pipelines.report.plots import BLUE, FULL_WIDTH, GREY, HALF_WIDTH, ORANGE, Plot, plot, shorten
 from pipelines.results.summary import Results
 
@@ -18,23 +18,27 @@ HISTOGRAM_BINS = 20
 CLASSES_SHOWN = 70
 
 
+def evaluation_plots(results: Results) -> dict[str, Plot]:
+    """Draw the plots of the sets, by file name. There are none if no row was measured."""
+    summary = results.summary
+    if not summary["rows"]:
+        return {}
+    figures = {
+        "size_against_alpha": size_against_alpha(results),
+        "coverage_by_class": coverage_by_class(summary),
+        "set_sizes": size_distribution(summary),
+        "coverage_by_size": coverage_by_size(summary),
+    }
+    if summary["measured_on"] == "splits":
+        figures["coverage_histogram"] = coverage_histogram(results)
+    return figures
+
+
 def size_against_alpha(results: Results) -> Plot:
-    curves = [
-        dict(zip(e.alphas, e.metrics()["set_size"], strict=True)) for e in results.evaluations
-    ]
-    alphas = sorted(alpha for alpha in curves[0] if all(alpha in curve for curve in curves))
-    sizes = np.array([np.concatenate([curve[alpha] for curve in curves]) for alpha in alphas])
-    return size_curve(results.summary, alphas, sizes.mean(1), sizes.std(1), "standard deviation")
-
-
-def size_curve(
-    summary: Mapping[str, Any],
-    alphas: Sequence[float],
-    sizes: ArrayLike,
-    spreads: ArrayLike,
-    spread: str,
-) -> Plot:
-    means, deviations = np.asarray(sizes), np.asarray(spreads)
+    summary, evaluations = results.summary, results.evaluations
+    alphas = sorted(set.intersection(*({*e.alphas} for e in evaluations)))
+    sizes = [level_figures(evaluations, alpha)["set_size"] for alpha in alphas]
+    means, deviations = (np.array([size[key] for size in sizes]) for key in ("mean", "std"))
     headline = summary["alpha"], summary["set_size"]["mean"]
 
     def draw(axes: Axes) -> None:
@@ -47,7 +51,7 @@ def size_curve(
         axes.set(xlabel="α, the share of misses allowed", ylabel="Mean set size")
         axes.set(xlim=(0, None), ylim=(0, 1.12 * (means + deviations).max() or 1))
 
-    return plot(draw, "Set size against α", f"The band is one {spread} either way.")
+    return plot(draw, "Set size against α", f"The band is one {summary['std_is']} either way.")
 
 
 def coverage_histogram(results: Results) -> Plot:

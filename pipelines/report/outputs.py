@@ -1,6 +1,7 @@
 """The files that an evaluation ends with, and their way into MLflow."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,35 @@ import pyarrow as pa
 from cpjdot.conformal.summary import METRICS
 from cpjdot.files.storage import write_json, write_parquet
 from pipelines.report.csv_file import write_csv
+from pipelines.report.extras import Extras
 from pipelines.results.summary import Results, levels
 from pipelines.tracking import Run
 
 ARTIFACTS = ("summary.json", "report.html", "splits.parquet", "classes.csv", "plots")
 
 
-def write_results(folder: Path, results: Results, *, report: bool = True) -> None:
-    """Write `ARTIFACTS`. summary.json comes last, so it marks a complete folder."""
-    write_parquet(folder / "splits.parquet", split_table(results))
-    write_class_table(folder, results.summary)
+def write_results(
+    folder: Path,
+    results: Results,
+    extras: Extras | None = None,
+    *,
+    title: str | None = None,
+    report: bool = True,
+) -> dict[str, Any]:
+    """Write `ARTIFACTS` and return the summary, whose file comes last and marks a whole folder."""
+    extras = extras or Extras()
+    summary = {**results.summary, **extras.figures}
+    if extras.remarks:
+        summary["remarks"] = list(extras.remarks)
+    if summary["measured_on"] == "splits":
+        write_parquet(folder / "splits.parquet", split_table(results))
+    write_class_table(folder, summary)
     if report:
         from pipelines.report.evaluation import write_report  # matplotlib is slow to import
 
-        write_report(folder, results)
-    write_json(folder / "summary.json", results.summary)
+        write_report(folder, replace(results, summary=summary), extras.sections, title)
+    write_json(folder / "summary.json", summary)
+    return summary
 
 
 def write_class_table(folder: Path, summary: Mapping[str, Any]) -> None:

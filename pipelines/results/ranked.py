@@ -1,69 +1,89 @@
-"""A run that uses every label, as the ranks of its test rows or of its own left-out rows."""
+"""The stored layout of a run that uses every label: its settings, and one file of ranks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from cpjdot.conformal.measurement import Ranking
 from cpjdot.conformal.ranks import Ranks
+from cpjdot.data.predictions import Predictions
 from cpjdot.errors import InputError
-from cpjdot.files.storage import write_text
+from cpjdot.files.storage import damaged
 from cpjdot.files.tensors import read_tensors, write_tensors
-from cpjdot.settings import Settings
-from cpjdot.settings.loading import dump_settings, load_settings
+from cpjdot.names import Caveat
+from cpjdot.settings.loading import load_settings
+from pipelines.results.run import StoredRun
 
 RANKS = "ranks.safetensors"
 CHANGEABLE = ("eval.alpha", "eval.extra_alphas", "eval.never_empty")
 
 
-@dataclass(frozen=True)
-class RankedRun:
-    """`ranks` and `labels` are of test rows, or else of the calibration rows, each left out.
-
-    `uses` counts the target's rows by what they did: `train_and_calibrate`, `train`, `calibrate`,
-    `test` and `pool`. `calibration_counts` is by class. `caveats` bear on the guarantee.
-    """
-
-    settings: Settings
-    ranks: Ranks
-    labels: NDArray[np.int64]
-    conflicts: NDArray[np.bool_] | None
-    classes: list[str]
-    class_groups: dict[str, list[str]]
-    uses: dict[str, int]
-    calibration_counts: list[int]
-    grouped: bool
-    notices: list[str]
-    caveats: list[str]
-    seconds: float
-
-    @property
-    def tested(self) -> bool:
-        return self.uses["test"] > 0
-
-
-def store_ranked(folder: Path, run: RankedRun) -> None:
-    header = {k: v for k, v in vars(run).items() if k not in ("settings", "ranks")}
-    arrays = vars(run.ranks) | {name: header.pop(name) for name in ("labels", "conflicts")}
+def store_ranks(run: StoredRun, ranking: Ranking) -> None:
+    arrays = vars(ranking.ranks) | {"labels": run.heldout.labels, "conflicts": run.conflicts}
+    header = {
+        "classes": run.heldout.classes,
+        "class_groups": run.class_groups,
+        "uses": label_uses(run.part_rows, ranking),
+        "source_rows": run.part_rows.get("source"),
+        "calibration_counts": ranking.calibration_counts.tolist(),
+        "grouped": ranking.grouped,
+        "notices": run.notices,
+        "caveats": run.caveats,
+        "seconds": run.history[-1]["train_seconds"],
+    }
     tensors = {name: torch.tensor(array) for name, array in arrays.items() if array is not None}
-    write_text(folder / "settings.yaml", dump_settings(run.settings))
-    write_tensors(folder / RANKS, tensors, header)
+    write_tensors(run.path / RANKS, tensors, header)
 
 
-def read_ranked(folder: Path, changes: Mapping[str, Any]) -> RankedRun:
+def read_ranks(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
     tensors, header = read_tensors(folder / RANKS)
     stored = load_settings(folder / "settings.yaml").flat()
-    for key, value in changes.items():
-        if key not in CHANGEABLE and value != stored.get(key):
+    settings = load_settings(folder / "settings.yaml", changes)
+    for key in changes:
+        if key not in CHANGEABLE and settings.flat().get(key) != stored.get(key):
             raise InputError(
                 f"{key} was fixed when {folder} was trained. Its stored ranks serve any "
                 f"{', '.join(CHANGEABLE)}. For anything else, train again."
             )
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
-    ranks = Ranks(arrays["probabilities"], arrays["below"], arrays["rows"])
-    settings = load_settings(folder / "settings.yaml", changes)
-    return RankedRun(settings, ranks, arrays["labels"], arrays.get("conflicts"), **header)
+    try:
+        ranks = Ranks(arrays["probabilities"], arrays["below"], arrays["rows"])
+        uses, counts = header["uses"], np.array(header["calibration_counts"])
+        procedure: Literal["full", "split", "cross"] = "split"
+        if uses["train_and_calibrate"]:
+            procedure = "cross" if settings.method.name == "peer" else "full"
+        parts = {
+            "source": header.get("source_rows"),  # 0.2.0 did not store it
+            "labeled": uses["train"],
+            "unlabeled": uses["pool"],
+            "validation": int(counts.sum()),
+            "heldout": uses["test"],
+        }
+        return StoredRun(
+            folder,
+            settings,
+            Predictions(tuple(header["classes"]), ranks.probabilities, arrays["labels"], False),
+            header["class_groups"],
+            arrays.get("conflicts"),
+            tuple(Caveat(n) if n in header["caveats"] else n for n in header["notices"]),
+            history=[{"step": 1, "train_seconds": header["seconds"]}],
+            part_rows={part: rows for part, rows in parts.items() if rows is not None},
+            ranking=Ranking(ranks, counts, procedure, uses["test"] > 0, header["grouped"]),
+        )
+    except KeyError as error:
+        raise damaged(folder / RANKS, f"it lacks {error}") from None
+
+
+def label_uses(part_rows: Mapping[str, int], ranking: Ranking) -> dict[str, int]:
+    """Count the target's rows by what they did."""
+    also_train = ranking.procedure != "split"
+    return {
+        "train_and_calibrate": part_rows["validation"] * also_train,
+        "train": part_rows["labeled"],
+        "calibrate": part_rows["validation"] * (not also_train),
+        "test": part_rows["heldout"],
+        "pool": part_rows["unlabeled"],
+    }

@@ -1,16 +1,14 @@
-"""What evaluation reads: a run's folder, or anybody's prediction table."""
+"""Store a run, and read runs' folders or anybody's prediction table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpjdot.data.matching.classes import class_structure
 from cpjdot.data.predictions import (
-    Predictions,
     read_predictions,
     read_stored_logits,
     write_predictions,
@@ -20,36 +18,17 @@ from cpjdot.files.storage import damaged, read_json, write_json, write_text
 from cpjdot.names import Caveat, listing
 from cpjdot.settings import Settings
 from cpjdot.settings.loading import dump_settings, load_settings
+from pipelines.results.ranked import RANKS, read_ranks, store_ranks
+from pipelines.results.run import StoredRun
 
 SEED_SETTINGS = ("seed", "data.split_seed", "data.heldout_seed", "train.workers", "eval.pictures")
 
 
-@dataclass(frozen=True)
-class StoredRun:
-    """A model's predictions and their context. A bare table has no method, history or parts.
-
-    `part_rows` counts the rows of each part of the task, and `notices` are about its data.
-    """
-
-    path: Path
-    settings: Settings
-    heldout: Predictions
-    class_groups: dict[str, list[str]]
-    conflicts: NDArray[np.bool_] | None
-    notices: tuple[str, ...] = ()
-    validation: Predictions | None = None
-    history: list[dict[str, float]] = field(default_factory=list)
-    part_rows: dict[str, int] = field(default_factory=dict)
-    transductive: bool = False
-    images: dict[str, str] = field(default_factory=dict)  # held-out paths by id, for pictures
-
-    @property
-    def method(self) -> str | None:
-        return self.settings.method.name if self.part_rows else None
-
-
 def store_run(run: StoredRun) -> None:
     write_text(run.path / "settings.yaml", dump_settings(run.settings))
+    if run.ranking is not None:
+        store_ranks(run, run.ranking)
+        return
     write_json(run.path / "history.json", {"history": run.history})
     write_predictions(run.path / "predictions.parquet", run.heldout)
     if run.validation is not None:
@@ -60,7 +39,7 @@ def store_run(run: StoredRun) -> None:
         "conflicts": None if run.conflicts is None else np.argwhere(run.conflicts).tolist(),
         "part_rows": run.part_rows,
         "notices": run.notices,
-        "caveats": [notice for notice in run.notices if isinstance(notice, Caveat)],
+        "caveats": run.caveats,
         "transductive": run.transductive,
         "images": run.images,
     }
@@ -72,6 +51,11 @@ def read_runs(paths: Sequence[Path], changes: Mapping[str, Any]) -> list[StoredR
     if len({path.resolve() for path in paths}) < len(paths):
         raise InputError("The same input is given twice. Name each run or table once.")
     runs = [(_read_folder if path.is_dir() else _read_table)(path, changes) for path in paths]
+    if len(runs) > 1 and any(run.ranking for run in runs):
+        raise InputError(
+            "Runs of --config auto are evaluated one at a time. For an average over seeds, use "
+            "pipelines.compare --config auto."
+        )
     for run in runs[1:]:
         if differences := _differences(runs[0], run):
             raise InputError(
@@ -89,9 +73,12 @@ def _read_table(path: Path, changes: Mapping[str, Any]) -> StoredRun:
 
 
 def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
+    if (folder / RANKS).exists():
+        return read_ranks(folder, changes)
     if not (folder / "run.json").exists():
         places = ("*", "*/*", "retrained/*/*", "jobs/*/*/*")
-        found = (path for place in places for path in folder.glob(f"{place}/run.json"))
+        patterns = (f"{place}/{name}" for place in places for name in ("run.json", RANKS))
+        found = (path for pattern in patterns for path in folder.glob(pattern))
         inside = listing(sorted(str(path.parent) for path in found))
         raise InputError(
             f"{folder} is not one run, but holds runs. Give their folders, such as {inside}."

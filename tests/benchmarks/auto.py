@@ -10,7 +10,7 @@ from cpjdot.auto.peer import assess_peer
 from cpjdot.data.load import load_task
 from cpjdot.settings.loading import load_settings
 from pipelines import train
-from pipelines.runs.auto import perform_auto
+from pipelines.runs.perform import perform_run
 from tests.benchmarks.measure import (
     NO_RELEASE,
     not_measured,
@@ -57,7 +57,7 @@ def auto_rows(bench):
         return min(seconds)
 
     theirs = fastest(lambda _: assess_peer(task, peer))
-    ours = fastest(lambda _: perform_auto([settings], [task]))
+    ours = fastest(lambda _: perform_run(settings, task))
     yield overhead(f"Fitting and testing `auto`, {data}", ours, "the peer", theirs, 3)
 
     with tempfile.TemporaryDirectory() as name:

@@ -12,9 +12,11 @@ from cpjdot.settings import Settings
 from cpjdot.settings.loading import load_settings
 from pipelines.report.outputs import write_results
 from pipelines.results.audit import audit_model
-from pipelines.results.stored import StoredRun, read_runs, store_run
-from pipelines.results.summary import describe, evaluate_stored
-from pipelines.runs.auto import perform_auto, write_auto
+from pipelines.results.run import StoredRun
+from pipelines.results.stored import read_runs, store_run
+from pipelines.results.summary import evaluate_stored
+from pipelines.results.words import describe
+from pipelines.runs.perform import perform_run, write_run
 from tests.deployed import deploy, table_settings
 from tests.synthetic import blob_task
 from tune.comparison import tables
@@ -39,7 +41,7 @@ def test_a_saved_model_warns_of_its_caveats_without_quoting_them(method, tmp_pat
     task = replace(blob_task(), notices=("A column is unused.", Caveat("Patients are ignored.")))
     if method == "auto":
         settings = load_settings("auto")
-        write_auto(tmp_path, perform_auto([settings], [task]), [settings], task)
+        write_run(tmp_path, perform_run(settings, task), task, report=False)
     else:
         deploy(table_settings(), task).save(tmp_path)
     assert "Patients" not in next(tmp_path.rglob("model.json")).read_text()

@@ -17,6 +17,7 @@ from cpjdot.files.tensors import read_tensors
 from cpjdot.settings.loading import load_settings
 from pipelines import evaluate, train
 from pipelines.command.folder_lock import LOCK, locked
+from pipelines.runs.folder import STARTED
 from pipelines.runs.perform import perform_run
 from tests.pipelines.tracking.stored import client_of, curve, runs_in
 from tests.synthetic import blob_task
@@ -56,7 +57,7 @@ def run(tmp_path_factory, empty_database):
 
 def test_a_resumed_run_equals_an_uninterrupted_one(run):
     settings = load_settings(run.folder / "settings.yaml")
-    expected = perform_run(settings, load_task(settings)).heldout_logits
+    expected = perform_run(settings, load_task(settings)).outputs.heldout
     stored = pd.read_parquet(run.folder / "predictions.parquet").filter(like="logit_")
     np.testing.assert_array_equal(stored, expected)
     # The first record keeps its clock reading, so those steps were not trained again.
@@ -93,7 +94,7 @@ def test_evaluation_changes_only_the_given_settings_and_leaves_the_run_alone(run
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [("seed=1", "differs in seed"), ("eval.alpha=0.2", r"python -m pipelines\.evaluate")],
+    [("seed=1", "seed was 0 and is now 1"), ("eval.alpha=0.2", r"python -m pipelines\.evaluate")],
 )
 def test_training_refuses_the_folder_of_other_settings(run, change, message):
     with pytest.raises(InputError, match=message):
@@ -102,7 +103,7 @@ def test_training_refuses_the_folder_of_other_settings(run, change, message):
 
 def test_training_refuses_the_folder_of_other_data(run):
     other = run.folder.parent / "source.parquet"
-    with pytest.raises(InputError, match="differs in the data's content"):
+    with pytest.raises(InputError, match="changed data"):
         train.main([*run.flags, f"--target={other}"])
     assert runs_in(run.uri)["run"].info.status == "FINISHED"
 
@@ -118,7 +119,7 @@ def test_training_refuses_a_busy_folder_and_that_of_another_job(run, tmp_path):
 def test_training_overwrites_no_file_of_the_user(run, tmp_path):
     # Tracking only adds to its folder.
     written = {path.name for path in run.folder.iterdir()} - {LOCK, "tracking"}
-    assert written >= {"classes.csv", "history.json", "plots", train.STARTED}
+    assert written >= {"classes.csv", "history.json", "plots", STARTED}
     for name in written:
         (mine := tmp_path / name).write_text("mine")
         with pytest.raises(InputError, match=f"holds {name} of another job"):

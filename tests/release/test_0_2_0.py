@@ -97,7 +97,7 @@ def test_an_unfinished_run_goes_on_under_its_own_command(name, folder):
     shutil.rmtree(Path(folder, "model"), ignore_errors=True)
     train(flags(name, folder))
     assert_retrained(folder, MODELS[name])
-    with pytest.raises(InputError, match="differs in seed"):
+    with pytest.raises(InputError, match="changed settings: seed was"):
         train([*flags(name, folder), "--set", "seed=1"])
 
 

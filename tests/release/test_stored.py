@@ -112,5 +112,5 @@ def test_a_run_goes_on_under_its_own_command(name, folder):
     train_command.main(flags(name, folder))
     assert_predicts_as_recorded(folder, INPUTS[name], RECORDED["models"][name], RETRAINED)
     assert list(Journal(Path(folder)).events) == runs
-    with pytest.raises(InputError, match=r"differs in train\.momentum\. "):
+    with pytest.raises(InputError, match=r"settings: train\.momentum was [^;]*$"):
         train_command.main([*flags(name, folder), "--set", "train.momentum=0.5"])

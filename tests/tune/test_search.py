@@ -98,7 +98,7 @@ def test_winner_and_baseline_share_fresh_seeds_and_the_sweeps_split(reference):
 
 def test_best_yaml_rebuilds_the_deployed_model(reference):
     settings = load_settings(reference.out / "best.yaml")
-    rebuilt = perform_run(settings, load_task(settings), device="cpu").weights
+    rebuilt = perform_run(settings, load_task(settings), device="cpu").model.weights
     deployed = weights(reference.out)
     for name, tensor in rebuilt.items():
         [stored] = [t for key, t in deployed.items() if key.endswith(name)]

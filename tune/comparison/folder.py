@@ -8,14 +8,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cpjdot.compat.settings import upgrade_stored
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json, write_json
 from cpjdot.settings.identity import resume_key
 from pipelines.command.folder_lock import locked
+from pipelines.command.job_folder import OTHER_DATA, JobFolder, changed_settings, changed_values
 from tune.comparison.jobs import JobRecord, PlannedJob
 from tune.comparison.plan import Plan
-from tune.manifest import OTHER_DATA, changes, refuse
 
 MANIFEST = "comparison.json"
 RECORD = "record.json"
@@ -23,18 +22,14 @@ RECORD = "record.json"
 EXTENSIBLE = ("seed", "eval.extra_alphas")
 
 
-class ComparisonFolder:
+class ComparisonFolder(JobFolder):
     """Opening one writes nothing, and refuses a folder whose jobs ran under other settings."""
 
     def __init__(self, path: Path, plan: Plan) -> None:
-        self.path = path
+        super().__init__(path, "comparison", MANIFEST, ["[!.]*"])
         self._records: dict[Path, JobRecord | None] = {}
-        self._manifest = read_manifest(path)
-        if (path / MANIFEST).exists():
-            if not any(f"settings of {task}" in self._manifest for task in plan.tasks):
-                self._refuse("data", f"it has no task {' or '.join(plan.tasks)}")
-        elif path.exists() and any(not entry.name.startswith(".") for entry in path.iterdir()):
-            raise InputError(f"{path} holds files, but no comparison. Choose another --out.")
+        if self.resumed and not any(f"settings of {task}" in self.manifest for task in plan.tasks):
+            self.refuse("data", f"it has no task {' or '.join(plan.tasks)}")
         for task, settings in plan.tasks.items():
             common = {k: v for k, v in settings.flat().items() if not k.startswith("method.")}
             self._bind(f"settings of {task}", common)
@@ -47,12 +42,9 @@ class ComparisonFolder:
 
     def bind_data(self, task: str, fingerprints: Mapping[int, str]) -> None:
         """Check a task's data, split by each of some seeds, against what earlier jobs saw."""
-        stored = self._manifest.setdefault(f"data of {task}", {})
+        stored = self.manifest.setdefault(f"data of {task}", {})
         if any(stored.setdefault(str(seed), new) != new for seed, new in fingerprints.items()):
-            self._refuse(f"data of {task}", OTHER_DATA)
-
-    def save_manifest(self) -> None:
-        write_json(self.path / MANIFEST, self._manifest)
+            self.refuse(f"data of {task}", OTHER_DATA)
 
     def job_folder(self, job: PlannedJob) -> Path:
         return self.path.joinpath("jobs", _slug(job.entry.task), _slug(job.entry.method), job.name)
@@ -74,12 +66,9 @@ class ComparisonFolder:
 
     def _bind(self, subject: str, values: Mapping[str, Any]) -> None:
         values = {key: value for key, value in resume_key(values).items() if key not in EXTENSIBLE}
-        self._manifest[subject] = stored = resume_key(self._manifest.get(subject, values))
-        is_settings = subject.startswith("settings")
-        self._refuse(subject, changes(upgrade_stored(stored) if is_settings else stored, values))
-
-    def _refuse(self, subject: str, changed: str) -> None:
-        refuse("comparison", self.path, subject, changed)
+        self.manifest[subject] = stored = resume_key(self.manifest.get(subject, values))
+        compare = changed_settings if subject.startswith("settings") else changed_values
+        self.refuse(subject, "; ".join(compare(stored, values).values()))
 
 
 def read_manifest(path: Path) -> dict[str, dict[str, Any]]:

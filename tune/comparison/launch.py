@@ -5,14 +5,15 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from pipelines.cluster.connection import Cluster
 from pipelines.cluster.embedding import RayExtractor
-from pipelines.results.ranked import RankedRun, store_ranked
-from pipelines.results.stored import StoredRun, store_run
+from pipelines.results.run import StoredRun
+from pipelines.results.stored import store_run
 from pipelines.runs.perform import check_evaluable
 from pipelines.runs.prepare import CheckedData, check_data
 from pipelines.tracking import Tracker
@@ -104,14 +105,11 @@ class _MissingJobs:
         figure = f"validation set size {history[-1][OBJECTIVE]:.2f}"
         self._end(job, JobRecord(job.point, history), figure)
 
-    def _store_run(self, job: PlannedJob, result: tuple[list, list, StoredRun | RankedRun]) -> None:
-        history, measures, run = result
-        if isinstance(run, RankedRun):
-            store_ranked(self._folder.job_folder(job), run)
-        else:
-            store_run(run)
+    def _store_run(self, job: PlannedJob, result: tuple[StoredRun, list[dict[str, Any]]]) -> None:
+        run, measures = result
+        store_run(run)
         figure = f"set size {measures[0]['set_size']:.2f}"
-        self._end(job, JobRecord(job.point, history, measures), figure)
+        self._end(job, JobRecord(job.point, run.history, measures), figure)
 
     def _store_failure(self, job: PlannedJob, failure: Failure) -> None:
         record = JobRecord(job.point, failure=failure.cause, traceback=failure.details)
@@ -158,7 +156,7 @@ def _ready_splits(
         by_seed = {seed: fingerprint(task) for seed, task in tasks.items()}
         folder.bind_data(label, by_seed)
         fingerprints[label] = by_seed[SEARCH_SEED]
-        tasks[SEARCH_SEED] = tasks[SEARCH_SEED].without_heldout()
+        tasks[SEARCH_SEED] = plan.tasks[label].protocol.for_representation(tasks[SEARCH_SEED])
         splits.update({(label, seed): task for seed, task in tasks.items()})
     return splits, fingerprints
 

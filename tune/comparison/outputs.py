@@ -6,9 +6,7 @@ from itertools import product
 from pathlib import Path
 
 from cpjdot.files.storage import write_json, write_text
-from cpjdot.settings.auto import EVERY_LABEL
 from pipelines.report.csv_file import write_csv
-from pipelines.results.ranked import RANKS, read_ranked
 from pipelines.results.stored import read_runs
 from tune.comparison.folder import ComparisonFolder
 from tune.comparison.formats import latex, markdown
@@ -17,7 +15,7 @@ from tune.comparison.plan import Plan
 from tune.comparison.report import write_report
 from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Result, Results
 from tune.comparison.tables import Table, build_tables, describe
-from tune.comparison.work import measure, measure_ranked
+from tune.comparison.work import measure
 
 FILES = ("tables.md", "tables.tex", "tables.csv", "runs.csv", "report.html", "summary.json")
 
@@ -34,7 +32,7 @@ def gather_results(plan: Plan, folder: ComparisonFolder, caveats: Sequence[str])
         trials=plan.trials,
         caveats=caveats,
         labels={label: task.data.labels for label, task in plan.tasks.items()}
-        if settings.method.name in EVERY_LABEL
+        if settings.protocol.uses_every_label
         else None,
     )
 
@@ -92,10 +90,7 @@ def _measured_record(job: PlannedJob, scores: Sequence[str], folder: ComparisonF
     measured = {(m["score"], m["alpha"]) for m in record.measures}
     if not record.failure and not measured.issuperset(product(scores, wanted.alphas)):
         place, levels = folder.job_folder(job), {"eval.extra_alphas": wanted.extra_alphas}
-        if (place / RANKS).exists():
-            record = replace(record, measures=measure_ranked(read_ranked(place, levels)))
-        else:
-            record = replace(record, measures=measure(read_runs([place], levels)[0], scores))
+        record = replace(record, measures=measure(read_runs([place], levels)[0], scores))
         folder.save_record(job, record)
     return record
 

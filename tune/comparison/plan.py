@@ -9,10 +9,10 @@ from cpjdot.compat.settings import grid_values_to_restore
 from cpjdot.errors import InputError
 from cpjdot.files.paths import locate
 from cpjdot.settings import Settings, flatten
-from cpjdot.settings.auto import EVERY_LABEL, check_protocol
 from cpjdot.settings.identity import settings_for_resume
 from cpjdot.settings.loading import INPUTS, KEYWORDS, PATHS, SHIPPED, find_config, load_settings
 from cpjdot.settings.methods import MethodSettings
+from cpjdot.settings.protocols import Protocol, check_protocol, protocol_of
 from tune.comparison.grid import Grid
 from tune.space import EMBEDDING_SETTINGS, Space, load_space
 
@@ -96,9 +96,9 @@ def make_plan(
     tasks = {label: as_begun(_task(grid, label, common, changes), label) for label in content.tasks}
     _check_alike(tasks)
 
-    every_label = next(iter(tasks.values())).method.name in EVERY_LABEL
-    variants = _variants(grid, methods, every_label=every_label)
-    if every_label and trials:
+    protocol = next(iter(tasks.values())).protocol
+    variants = _variants(grid, methods, protocol)
+    if trials and not protocol.search_may_choose:
         raise InputError(
             "--trials would choose settings on labels that other seeds test on. With --config "
             "auto, compare untuned methods, and search with tune.search."
@@ -131,7 +131,7 @@ def make_plan(
 def _reported_scores(settings: Settings, *, with_paper: bool) -> tuple[str, ...]:
     """The task's own score, and beside it HPS, whose sets depend less on a model's confidence."""
     score = settings.eval.score
-    if settings.method.name not in EVERY_LABEL:
+    if not settings.protocol.uses_every_label:
         return score, "aps" if score == "hps" else "hps", *([PAPER] if with_paper else [])
     if with_paper:
         raise InputError(
@@ -166,7 +166,7 @@ def _task(grid: Grid, label: str, common: dict[str, Any], changes: dict[str, Any
         settings = load_settings(config, common | own | changes, folder=grid.folder)
     except InputError as error:
         raise InputError(f"Task {label}: {error}" if grid.file else str(error)) from None
-    if settings.data.heldout_seed is not None or settings.method.name in EVERY_LABEL:
+    if settings.data.heldout_seed is not None or settings.protocol.uses_every_label:
         return settings
     # Were it to follow the seed, one seed's held-out rows would be another's validation rows.
     return settings.override({"data.heldout_seed": settings.data.split_seed or 0})
@@ -184,7 +184,7 @@ def _check_alike(tasks: Mapping[str, Settings]) -> None:
 
 
 def _variants(
-    grid: Grid, chosen: Sequence[str] | None, *, every_label: bool
+    grid: Grid, chosen: Sequence[str] | None, protocol: Protocol
 ) -> dict[str, dict[str, Any]]:
     """The changes that make each compared method. A variant may take a method's own name."""
     content = grid.content
@@ -198,7 +198,7 @@ def _variants(
                 f"Variant {label} sets {unfair[0]}, which all methods must share. "
                 "Put it under settings, or in a task."
             )
-    usual = [name for name in METHOD_NAMES if (name in EVERY_LABEL) == every_label]
+    usual = [name for name in METHOD_NAMES if protocol_of(name) is protocol]
     listed = content.methods or (() if content.variants else usual)
     labels = chosen or [*listed, *content.variants]
     for label in (*labels, *content.spaces, *filter(None, [content.reference])):

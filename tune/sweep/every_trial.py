@@ -1,42 +1,49 @@
 """A sweep of `--config auto`, which may not spend the labels that it calibrates on.
 
-Its points are drawn without a look at any result, and none is crowned. The model holds the heads of
-all trials, and chooses among them inside full conformal prediction.
+Its points are drawn without a look at any result, and all trials are kept. The model holds
+their heads, and chooses among them inside full conformal prediction.
 """
 
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from optuna import create_study
 from optuna.samplers import RandomSampler
 
 from cpjdot.auto.adaptation import HEADS_PER_RECIPE
-from cpjdot.conformal.full import SIGNIFICANCE
+from cpjdot.conformal.full import SIGNIFICANCE, log_loss
+from cpjdot.data.samples import Task
 from cpjdot.seeds import derive_seed
-from pipelines.report import page
-from pipelines.report.outputs import track_results
-from pipelines.results.ranked_summary import describe_ranked
-from pipelines.runs.auto import AutoResult, auto_trial, perform_auto, write_auto
+from cpjdot.settings import Settings
+from pipelines.report.extras import Extras
+from pipelines.runs.auto import AutoFit, run_recipes
+from pipelines.runs.perform import perform_run, save_run
 from tune.jobs import Jobs
 from tune.space import Point, Space
-from tune.strategy import ALL_DRAWS, Strategy, importances
-from tune.sweep.backbones import backbone_figures, describe_backbones
+from tune.strategy import ALL_DRAWS, Strategy
 from tune.sweep.launch import Sweep
-from tune.sweep.outputs import track_winner
-from tune.sweep.report import count_states, search_sections
-from tune.trials import Trial, state_counts
+from tune.sweep.outputs import Outcome
+from tune.trials import Trial
 
 logger = logging.getLogger(__name__)
 
 FIGURES = "Here, validation figures are of the calibration rows, each left out in turn."
+TRIAL_METRICS = ("set_size", "accuracy", "conflict_rate")
 
 
-def complete_blindly(sweep: Sweep, total: int, deadline: float) -> str:
-    strategy = BlindStrategy(sweep.settings.seed)
-    return sweep.complete(total, strategy, EveryTrial(sweep), work=auto_trial, deadline=deadline)
+def auto_trial(settings: Settings, task: Task, **options: Any) -> list[dict[str, float]]:
+    """Give a trial's one report, from the calibration rows, each left out. It selects nothing."""
+    run = perform_run(settings, task, **options).stored(Path(), task)
+    figures, rows = run.evaluate().metrics(), run.heldout
+    own = torch.tensor(rows.outputs[np.arange(len(rows)), rows.labels])
+    metrics = {"log_loss": log_loss(own).mean().item()}
+    metrics |= {k: figures[k].item(0) for k in TRIAL_METRICS if k in figures}
+    return [run.history[-1] | {f"validation/{name}": value for name, value in metrics.items()}]
 
 
 @dataclass(frozen=True)
@@ -59,44 +66,21 @@ class EveryTrial:
     def jobs(self, trials: Sequence[Trial]) -> Jobs:
         return iter(())  # The heads share most of their work, so one process fits them all.
 
-    def finish(self, trials: Sequence[Trial]) -> str:
+    def finish(self, trials: Sequence[Trial]) -> Outcome:
         sweep, path = self._sweep, self._sweep.folder.path
         kept = [trials[0], *(trial for trial in trials[1:] if trial.state == "COMPLETE")]
         logger.info("Fitting one model with the heads of %d trials.", len(kept))
         recipes = [sweep.settings.override(trial.parameters) for trial in kept]
-        result = perform_auto(recipes, [sweep.task_of(trial.parameters) for trial in kept])
-        chosen = kept[result.recipe_of(result.fitted.head)]
-        gain = tuning_gain(result, kept)
-        words = describe_gain(gain, chosen, full=result.fitted.model.full)
-        shares = {name: importances(sweep.space, trials, name) for name in sweep.space.objectives}
-        summary = write_auto(
-            path,
-            result,
-            recipes,
-            sweep.task,
-            sections=[
-                page.Section("What tuning gained", [page.paragraph(words)]),
-                *search_sections(trials, chosen, sweep.space, shares, FIGURES),
-            ],
-            figures={
-                "winner": {"trial": chosen.number, "parameters": chosen.parameters},
-                "gain": gain,
-                "backbones": backbone_figures(trials, sweep.space),
-                "trials": state_counts(trials),
-                "space": {"name": sweep.space.name, **sweep.space.describe()},
-                "importances": shares,
-            },
-        )
-        sweep.progress.mark_winner(chosen)
-        track_results(sweep.run, path, summary)
-        track_winner(sweep.run, path, chosen)
-        lines = ["", f"{count_states(trials)}.", *describe_backbones(trials, sweep.space), words]
-        lines += ["", describe_ranked(summary), ""]
-        files = f"Report        {path / 'report.html'}", f"Model         {path / 'model'}"
-        return "\n".join([*lines, *files])
+        result = run_recipes(recipes, [sweep.task_of(trial.parameters) for trial in kept])
+        fit = result.model
+        assert isinstance(fit, AutoFit)
+        chosen, gain = kept[fit.recipe_of(fit.fitted.head)], tuning_gain(fit, kept)
+        words = describe_gain(gain, chosen, full=fit.fitted.model.full)
+        extras = Extras({"gain": gain}, [words]) + result.extras
+        return Outcome(chosen, save_run(path, result, sweep.task), FIGURES, extras)
 
 
-def tuning_gain(result: AutoResult, trials: Sequence[Trial]) -> dict[str, Any] | None:
+def tuning_gain(result: AutoFit, trials: Sequence[Trial]) -> dict[str, Any] | None:
     """How far the best other trial lowers trial 0's log loss, paired by row."""
     losses, chosen, own = result.fitted.losses, result.fitted.head, HEADS_PER_RECIPE
     if len(losses) == own or losses.shape[1] < 2:

@@ -3,9 +3,9 @@
 import logging
 import math
 import shutil
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -32,11 +32,10 @@ from tune.space import BACKBONE, Choices, Point, Space
 from tune.strategy import Strategy
 from tune.study import Study
 from tune.sweep.folder import STUDY, SweepFolder
-from tune.sweep.outputs import write_trials
+from tune.sweep.outputs import Outcome, end_sweep, write_trials
 from tune.sweep.progress import Progress
 from tune.sweep.trial_jobs import TrialJobs
 from tune.trials import Trial, picked
-from tune.worker import train_trial
 
 logger = logging.getLogger(__name__)
 
@@ -49,8 +48,18 @@ class Conclusion(Protocol):
     def jobs(self, trials: Sequence[Trial]) -> Jobs:
         """Any further jobs. They run on the workers that ran the trials."""
 
-    def finish(self, trials: Sequence[Trial]) -> str:
-        """Write and track the results, with summary.json last, and return the text to print."""
+    def finish(self, trials: Sequence[Trial]) -> Outcome:
+        """Save the model to deploy in the sweep's folder, and say what came of the search."""
+
+
+@dataclass(frozen=True)
+class SearchKind:
+    """A worker calls `work` for each point of `strategy`, on the `visible` part of a task."""
+
+    work: Work
+    visible: Callable[[Task], Task]
+    strategy: Strategy
+    conclusion: Conclusion
 
 
 class Sweep:
@@ -91,7 +100,7 @@ class Sweep:
         names = " ".join(task.embedded_by or "" for task in self._tasks.values()).strip()
         folder.check_data(content := fingerprint(replace(self.task, embedded_by=names or None)))
         if not folder.resumed:
-            folder.begin()
+            folder.save_manifest()
         fixed = {k: v for k, v in self.settings.flat().items() if k not in space.parameters}
         tags = {"job": "search", "space": space.name, "folder": self._path}
         self.run = tracker.run("sweep", name=self._path.name, params=fixed, tags=tags)
@@ -101,22 +110,16 @@ class Sweep:
             if trial.finished:
                 self.progress.track(trial)
 
-    def complete(
-        self,
-        total: int,
-        strategy: Strategy,
-        conclusion: Conclusion,
-        *,
-        work: Work = train_trial,
-        deadline: float = math.inf,
-    ) -> str:
+    def complete(self, total: int, kind: SearchKind, *, deadline: float = math.inf) -> str:
         """Bring the finished trials up to `total`, conclude, and return the text to print."""
+        strategy, conclusion = kind.strategy, kind.conclusion
         search = TrialJobs(
             Study(self._path / STUDY, self.space, self.settings, strategy),
             self.progress,
-            work,
+            kind.work,
             self.settings,
             self.task_of,
+            kind.visible,
             total,
             checkpoints=self.checkpoints,
             failures=self._path / "failures",
@@ -134,7 +137,9 @@ class Sweep:
             run_jobs(concluding(), lambda: self._ready_cluster)
         trials = self.trials()
         write_trials(self._path / "trials.parquet", trials, self.space)
-        text = conclusion.finish(trials)
+        outcome = conclusion.finish(trials)
+        self.progress.mark_winner(outcome.winner)
+        text = end_sweep(self._path, self.space, trials, outcome, self.run)
         if all(trial.finished for trial in trials):
             shutil.rmtree(self.checkpoints, ignore_errors=True)
         return text
@@ -206,11 +211,8 @@ def _frozen_models(data: CheckedData, settings: Settings, space: Space) -> list[
 
 
 def _ranking_rows(task: Task, settings: Settings) -> str:
-    return f"{len(task.validation)} {'calibration' if _is_auto(settings) else 'validation'} rows"
-
-
-def _is_auto(settings: Settings) -> bool:
-    return settings.method.name == "auto"
+    use = "validation" if settings.protocol.search_may_choose else "calibration"
+    return f"{len(task.validation)} {use} rows"
 
 
 def _check_task(task: Task, settings: Settings, space: Space) -> None:
@@ -225,7 +227,7 @@ def _check_task(task: Task, settings: Settings, space: Space) -> None:
     needed = rows_needed(settings.eval.alpha, settings.eval.confidence)
     if len(task.validation) < needed:
         level = level_name(settings.eval.alpha, settings.eval.confidence)
-        levers = "eval.alpha" if _is_auto(settings) else "data.validation_fraction or eval.alpha"
+        levers = "data.validation_fraction or " * settings.protocol.search_may_choose + "eval.alpha"
         raise InputError(
             f"The target has {_ranking_rows(task, settings)}, and ranking trials at {level} takes "
             f"at least {needed}: with fewer, every set is full. Raise {levers}, or label more "

@@ -2,80 +2,69 @@
 
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from cpjdot.conformal.summary import METRICS
-from cpjdot.files.storage import write_parquet, write_text
-from cpjdot.predictor.folder import read_model, write_model
-from cpjdot.settings.loading import dump_settings
+from cpjdot.files.storage import write_parquet
 from pipelines.mlflow_model import save_mlflow_model
-from pipelines.report import page
-from pipelines.report.evaluation import evaluation_sections
+from pipelines.report.extras import Extras
 from pipelines.report.outputs import track_results, write_results
-from pipelines.results.summary import Results, describe_protocol, describe_range, mean_and_std
+from pipelines.results.summary import Results
+from pipelines.results.words import describe
 from pipelines.tracking import Run
 from tune.space import Space
+from tune.strategy import importances
 from tune.sweep.backbones import backbone_figures, describe_backbones
-from tune.sweep.gain import Gain
-from tune.sweep.progress import brief, describe_metrics, describe_point
+from tune.sweep.progress import describe_metrics, describe_point
 from tune.sweep.report import count_states, front_plot, search_sections
 from tune.trials import Trial, front, state_counts
-
-COMPARED = ("set_size", "coverage", "accuracy", "conflict_rate")
-BASELINE_NAMES = {"st": "S+T", "source": "source only"}
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished sweep. `results` are the winner's on held-out rows; its first run is deployed."""
+    """What came of a search. `results` are those of the model that it deploys.
 
-    space: Space
-    trials: Sequence[Trial]
+    `origin` says which rows the trials' figures are from. `lines` are printed before the results,
+    `metrics` go to MLflow, and `files` are further ones in the folder, by what they hold.
+    """
+
     winner: Trial
-    importances: Mapping[str, Mapping[str, float]]
-    gain: Gain | None
     results: Results
-    baseline: Results
+    origin: str
+    extras: Extras
+    lines: Sequence[str] = ()
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    files: Mapping[str, str] = field(default_factory=dict)
 
-    def summary(self) -> dict[str, Any]:
-        baseline = self.baseline.summary
-        return self.results.summary | {
-            "baseline": {k: baseline[k] for k in ("method", *COMPARED, "runs") if k in baseline},
-            "winner": _point(self.winner),
-            "gain": self.gain and self.gain.summary(),
-            "front": [_point(trial) for trial in front(self.trials, self.space.objectives)],
-            "trials": state_counts(self.trials),
-            "space": {"name": self.space.name, **self.space.describe()},
-            "importances": self.importances,
-            "backbones": backbone_figures(self.trials, self.space),
-        }
 
-    def comparison(self) -> list[list[str]]:
-        """A header, a row for the winner and a row for the baseline."""
-        ours, theirs = self.results.summary, self.baseline.summary
-        names = [name for name in COMPARED if name in ours]
-        return [
-            ["Held-out", *(METRICS[name] for name in names)],
-            [ours["method"], *(mean_and_std(name, ours) for name in names)],
-            [BASELINE_NAMES[theirs["method"]], *(mean_and_std(name, theirs) for name in names)],
-        ]
+def end_sweep(
+    folder: Path, space: Space, trials: Sequence[Trial], outcome: Outcome, run: Run
+) -> str:
+    """Write and track the results, with summary.json last, and return the text to print."""
+    winner = outcome.winner
+    shares = {name: importances(space, trials, name) for name in space.objectives}
+    figures = {
+        "winner": _point(winner),
+        "front": [_point(trial) for trial in front(trials, space.objectives)],
+        "trials": state_counts(trials),
+        "space": {"name": space.name, **space.describe()},
+        "importances": shares,
+        "backbones": backbone_figures(trials, space),
+    }
+    search = Extras(figures, (), search_sections(trials, winner, space, shares, outcome.origin))
+    if len(space.objectives) > 1:
+        front_plot(trials, winner, space).save(folder / "plots/front.svg")
+    title = f"{outcome.results.summary['method']}, tuned over the space “{space.name}”"
+    summary = write_results(folder, outcome.results, outcome.extras + search, title=title)
+    _track(run, folder, summary, outcome)
 
-    def tuning(self) -> str:
-        if self.gain is None:
-            return "What tuning gained is unknown, since trial 0 could not be or was not retrained."
-        return self.gain.describe(deployed=self.winner.number)
-
-    def verdict(self) -> str:
-        ours, theirs = (r.summary["set_size"]["mean"] for r in (self.results, self.baseline))
-        name = BASELINE_NAMES[self.baseline.summary["method"]]
-        if ours == theirs or not theirs:
-            return f"Sets are no smaller than those of {name}."
-        direction = "smaller" if ours < theirs else "larger"
-        return f"Sets are {abs(ours / theirs - 1):.1%} {direction} than those of {name}."
+    lines = ["", f"{count_states(trials)}.", *_front_lines(trials, winner, space)]
+    lines += [*describe_backbones(trials, space), *outcome.lines, "", describe(summary), ""]
+    files = {"Report": "report.html", **outcome.files, "Model": "model"}
+    return "\n".join([*lines, *(f"{what:<14}{folder / name}" for what, name in files.items())])
 
 
 def write_trials(path: Path, trials: Sequence[Trial], space: Space) -> None:
@@ -98,73 +87,27 @@ def write_trials(path: Path, trials: Sequence[Trial], space: Space) -> None:
     write_parquet(path, pa.table(columns))
 
 
-def write_outcome(folder: Path, outcome: Outcome) -> None:
-    """Write everything but trials.parquet, with summary.json last."""
-    deployed = outcome.results.runs[0]
-    write_model(folder / "model", *read_model(deployed.path / "model"))
-    write_text(folder / "best.yaml", dump_settings(deployed.settings))
-    if len(outcome.space.objectives) > 1:
-        front_plot(outcome.trials, outcome.winner, outcome.space).save(folder / "plots/front.svg")
-
-    answer, *details = evaluation_sections(outcome.results, folder / "plots")
-    header, *rows = outcome.comparison()
-    headline, *plots = answer.blocks
-    beside = [page.table(header, rows), *map(page.paragraph, (outcome.verdict(), outcome.tuning()))]
-    search = search_sections(outcome.trials, outcome.winner, outcome.space, outcome.importances)
-    page.write_page(
-        folder / "report.html",
-        f"{deployed.method}, tuned over the space “{outcome.space.name}”",
-        f"Trial {outcome.winner.number}, retrained on fresh seeds. "
-        f"Score: {describe_protocol(outcome.results.summary)}.",
-        [page.Section("", [headline, *beside, *plots]), *search, *details],
-    )
-    write_results(folder, replace(outcome.results, summary=outcome.summary()), report=False)
-
-
-def track_outcome(run: Run, folder: Path, outcome: Outcome) -> None:
-    summary = outcome.summary()
+def _track(run: Run, folder: Path, summary: Mapping[str, Any], outcome: Outcome) -> None:
     track_results(run, folder, summary)
-    baseline = summary["baseline"]
-    run.log_metrics({f"baseline/{k}": baseline[k]["mean"] for k in COMPARED if k in baseline})
-    for name, difference in outcome.gain.objectives.items() if outcome.gain else ():
-        run.log_metrics({f"gain/{name}/{k}": v for k, v in difference._asdict().items()})
-    run.log_artifact(folder / "best.yaml")
-    track_winner(run, folder, outcome.winner)
-
-
-def track_winner(run: Run, folder: Path, winner: Trial) -> None:
+    if outcome.metrics:
+        run.log_metrics(outcome.metrics)
     # Tags, not parameters: an extended sweep may have another winner.
-    best = {f"best.{key}": value for key, value in winner.parameters.items()}
-    run.set_tags({"best_trial": winner.number, **best})
-    run.log_artifact(folder / "trials.parquet")
+    best = {f"best.{key}": value for key, value in outcome.winner.parameters.items()}
+    run.set_tags({"best_trial": outcome.winner.number, **best})
+    for name in (*outcome.files.values(), "trials.parquet"):
+        run.log_artifact(folder / name)
     with tempfile.TemporaryDirectory() as scratch:
         save_mlflow_model(folder / "model", Path(scratch) / "model")
         run.log_model(Path(scratch) / "model")
 
 
-def describe_outcome(folder: Path, outcome: Outcome) -> str:
-    space, winner, summary = outcome.space, outcome.winner, outcome.results.summary
-    lines = ["", count_states(outcome.trials) + "."]
-    if len(space.objectives) > 1:
-        lines.append("The front, on validation rows:")
-        lines += [
-            f"  {'>' if trial == winner else ' '} trial {trial.number:<3} "
-            f"{describe_metrics(trial.metrics, space.objectives)}  "
-            f"{describe_point(trial.parameters)}"
-            for trial in front(outcome.trials, space.objectives)
-        ]
-    lines += [*describe_backbones(outcome.trials, space), outcome.tuning()]
-    width = max(map(len, winner.parameters))
-    lines.append(f"Settings of trial {winner.number}:")
-    lines += [f"  {key:<{width}}  {brief(value)}" for key, value in winner.parameters.items()]
-    lines += ["", f"At α = {summary['alpha']:g}, with {describe_protocol(summary)}:"]
-    lines += [
-        "  " + "".join(f"{cell:<17}" for cell in row).rstrip() for row in outcome.comparison()
+def _front_lines(trials: Sequence[Trial], winner: Trial, space: Space) -> list[str]:
+    points = [
+        f"  {'>' if trial == winner else ' '} trial {trial.number:<3} "
+        f"{describe_metrics(trial.metrics, space.objectives)}  {describe_point(trial.parameters)}"
+        for trial in front(trials, space.objectives)
     ]
-    lines += [outcome.verdict(), describe_range(summary, summary["calibration"])]
-    lines += [f"Notice: {notice}" for notice in summary["notices"]]
-    files = {"Report": "report.html", "Settings": "best.yaml", "Model": "model"}
-    return "\n".join([*lines, "", *(f"{what:<14}{folder / name}" for what, name in files.items())])
+    return ["The front, on validation rows:", *points] if len(space.objectives) > 1 else []
 
 
 def _point(trial: Trial) -> dict[str, Any]:

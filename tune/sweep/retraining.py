@@ -4,25 +4,37 @@ Only these final runs see held-out rows, and no choice depends on those.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from cpjdot.files.storage import read_json
+from cpjdot.conformal.summary import METRICS
+from cpjdot.files.storage import read_json, write_text
+from cpjdot.predictor.folder import read_model, write_model
 from cpjdot.settings import Settings
+from cpjdot.settings.loading import dump_settings
+from pipelines.report.extras import Extras
 from pipelines.results.stored import read_runs
-from pipelines.runs.perform import RunResult, evaluate_runs, perform_run, write_run
+from pipelines.results.words import mean_and_std
+from pipelines.runs.perform import evaluate_runs, perform_run, write_run
+from pipelines.runs.result import RunResult
 from tune.jobs import Failure, Job, Jobs
-from tune.strategy import importances
 from tune.sweep.folder import moved_settings
 from tune.sweep.gain import Gain, differences
 from tune.sweep.launch import Sweep
-from tune.sweep.outputs import Outcome, describe_outcome, track_outcome, write_outcome
+from tune.sweep.outputs import Outcome
+from tune.sweep.progress import brief
+from tune.sweep.report import VALIDATION_ROWS
 from tune.trials import Trial, picked, winner
 
 logger = logging.getLogger(__name__)
 
 Runs = dict[Path, Settings]
+
+COMPARED = ("set_size", "coverage", "accuracy", "conflict_rate")
+BASELINES = {"st": "the source's and the target's labels (S+T)", "source": "the source alone"}
+UNKNOWN_GAIN = "What tuning gained is unknown, since trial 0 could not be or was not retrained."
 
 
 class Retraining:
@@ -53,24 +65,32 @@ class Retraining:
         self._chosen = own if is_noise and not is_settled else best
         yield from self._retrain(self._baseline_runs(self._chosen), {})
 
-    def finish(self, trials: Sequence[Trial]) -> str:
+    def finish(self, trials: Sequence[Trial]) -> Outcome:
         sweep, chosen, path = self._sweep, self._chosen, self._sweep.folder.path
         if sweep.pick is not None:  # only now, since a trial that cannot be retrained must not stay
             sweep.folder.keep_pick(sweep.pick)
         moved = moved_settings(sweep.settings.override(chosen.parameters))
-        outcome = Outcome(
-            sweep.space,
-            trials,
-            chosen,
-            {name: importances(sweep.space, trials, name) for name in sweep.space.objectives},
-            self._gain,
-            results=evaluate_runs(list(self._runs(chosen)), moved),
-            baseline=evaluate_runs(list(self._baseline_runs(chosen)), moved),
-        )
-        write_outcome(path, outcome)
-        sweep.progress.mark_winner(chosen)
-        track_outcome(sweep.run, path, outcome)
-        return describe_outcome(path, outcome)
+        results = evaluate_runs(list(self._runs(chosen)), moved)
+        baseline = evaluate_runs(list(self._baseline_runs(chosen)), moved).summary
+        deployed, gain = results.runs[0], self._gain
+        write_model(path / "model", *read_model(deployed.path / "model"))
+        write_text(path / "best.yaml", dump_settings(deployed.settings))
+
+        figures = {
+            "baseline": {k: baseline[k] for k in ("method", *COMPARED, "runs") if k in baseline},
+            "gain": gain and gain.summary(),
+        }
+        remarks = [_against(baseline, results.summary), UNKNOWN_GAIN]
+        metrics = {f"baseline/{k}": baseline[k]["mean"] for k in COMPARED if k in baseline}
+        if gain is not None:
+            remarks[1] = gain.describe(deployed=chosen.number)
+            for name, difference in gain.objectives.items():
+                metrics |= {f"gain/{name}/{k}": v for k, v in difference._asdict().items()}
+        width = max(map(len, chosen.parameters))
+        lines = [f"Settings of trial {chosen.number}, which was retrained on fresh seeds:"]
+        lines += [f"  {key:<{width}}  {brief(value)}" for key, value in chosen.parameters.items()]
+        extras, files = Extras(figures, remarks), {"Settings": "best.yaml"}
+        return Outcome(chosen, results, VALIDATION_ROWS, extras, lines, metrics, files)
 
     def _candidate(self, trials: Sequence[Trial]) -> tuple[Trial, bool]:
         """The trial of `--pick`, now or earlier, or else the best, and whether it was picked."""
@@ -148,6 +168,21 @@ class Retraining:
             )
         while len(ended) < len(runs):
             yield None
+
+
+def _against(baseline: Mapping[str, Any], summary: Mapping[str, Any]) -> str:
+    """Compare the sets with the baseline's, in a sentence."""
+    ours, theirs = (each["set_size"]["mean"] for each in (summary, baseline))
+    change = "no smaller"
+    if theirs and ours != theirs:
+        change = f"{abs(ours / theirs - 1):.1%} {'smaller' if ours < theirs else 'larger'}"
+    figures = (
+        f"{METRICS[k].lower()} {mean_and_std(k, baseline)}" for k in COMPARED if k in baseline
+    )
+    return (
+        f"Sets are {change} than those of plain training on {BASELINES[baseline['method']]}, "
+        f"which has {', '.join(figures)}."
+    )
 
 
 def _is_finished(folder: Path) -> bool:

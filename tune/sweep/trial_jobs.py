@@ -32,6 +32,7 @@ class TrialJobs:
     work: Work
     settings: Settings
     task_of: Callable[[Point], Task]
+    visible: Callable[[Task], Task]
     total: int
     checkpoints: Path
     failures: Path
@@ -69,7 +70,7 @@ class TrialJobs:
             f"Trial {number}",
             self.work,
             self.settings,
-            self._visible.setdefault(id(task), task.without_heldout()),
+            self._visible.setdefault(id(task), self.visible(task)),
             changes=trial.parameters,
             checkpoint=self.checkpoints / f"trial-{number}.safetensors",
             on_start=partial(self.study.place, number),

@@ -15,11 +15,10 @@ from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.splitting.every_label import calibration_trains
 from cpjdot.data.splitting.few_shot import PARTS
 from cpjdot.names import counted
-from cpjdot.settings.auto import EVERY_LABEL
 from cpjdot.settings.evaluation import EvalSettings
+from cpjdot.settings.protocols import protocol_of
 
 ALL_PARTS: tuple[Part, ...] = ("source", *PARTS)
-EVERY_LABEL_PARTS = ("source", "train only", "unlabeled", "calibrate", "test")
 
 
 def class_counts(task: Task) -> dict[Part, dict[str, int]]:
@@ -34,8 +33,8 @@ def class_counts(task: Task) -> dict[Part, dict[str, int]]:
 
 def describe(task: Task, settings: EvalSettings, method: str | None = None) -> str:
     """The counts, the calibration that they allow and the task's notices, for a terminal."""
-    every_label = method in EVERY_LABEL
-    headers = EVERY_LABEL_PARTS if every_label else ALL_PARTS
+    every_label = protocol_of(method).uses_every_label
+    headers = tuple(protocol_of(method).roles[part].column for part in ALL_PARTS)
     features = task.source.features
     kind = "images" if features is None else counted(features.shape[1], "feature")
     lines = [f"{len(task.classes)} classes, {kind}", "", *_count_table(task, headers), ""]
@@ -50,7 +49,7 @@ def describe(task: Task, settings: EvalSettings, method: str | None = None) -> s
 def shortages(task: Task, settings: EvalSettings, method: str | None = None) -> list[str]:
     """A notice for each way in which there are too few labels for some α."""
     strata = class_strata(settings.calibration, task.classes, task.class_groups)
-    every_label = method in EVERY_LABEL
+    every_label = protocol_of(method).uses_every_label
     if every_label:
         expected = strata.count(task.validation.labels)
     else:

@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from cpjdot import InputError, Predictor, SetClassifier
 from cpjdot.data.load import load_task
 from cpjdot.settings.loading import load_settings
-from pipelines.runs.auto import perform_auto
+from pipelines.runs.perform import perform_run
 from tests import photos
 from tests.synthetic import blob_task
 
@@ -50,8 +50,8 @@ def test_it_is_config_auto(fitted, tmp_path):
         np.savez(tmp_path / name, features=X[rows], labels=Y[rows], ids=ids)
     paths = {f"data.{name}": str(tmp_path / f"{name}.npz") for name in ("source", "target")}
     settings = load_settings("auto", paths)
-    run = perform_auto([settings], [load_task(settings)]).run
-    assert run.uses["train_and_calibrate"] == run.uses["pool"] == 60
+    run = perform_run(settings, task := load_task(settings)).outputs
+    assert (run.procedure, len(task.validation), len(task.unlabeled)) == ("full", 60, 60)
     np.testing.assert_array_equal(
         fitted.predictor_.reference_probabilities, run.ranks.probabilities
     )

@@ -12,9 +12,9 @@ from cpjdot.files.storage import read_json
 from cpjdot.predictor_pyfunc import _load_pyfunc
 from cpjdot.settings.loading import load_settings
 from pipelines.results.audit import audit_model
-from pipelines.results.ranked import read_ranked
-from pipelines.results.ranked_summary import describe_ranked, summarize_ranked
-from pipelines.runs.auto import perform_auto, write_auto
+from pipelines.results.words import describe
+from pipelines.runs.auto import run_recipes
+from pipelines.runs.perform import evaluate_runs, perform_run, write_run
 from tests import photos
 from tests.synthetic import blob_task
 
@@ -26,8 +26,30 @@ NAMES = np.array(TASK.classes)
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("auto")
-    write_auto(folder, perform_auto([SETTINGS], [TASK]), [SETTINGS], TASK)
+    write_run(folder, perform_run(SETTINGS, TASK), TASK)
     return folder
+
+
+def summary_of(task, folder):
+    return write_run(folder, perform_run(SETTINGS, task), task, report=False)
+
+
+def test_errors_are_those_of_the_rows_and_the_folder_gives_its_summary_again(folder):
+    summary = read_json(folder / "summary.json")
+    mask = predictor.Predictor.load(folder).predict(TASK.heldout.features).mask
+    rows = {"set_size": mask.sum(1), "coverage": mask[np.arange(120), TASK.heldout.labels]}
+    assert summary["std_is"] == "standard error"
+    for name, values in rows.items():
+        assert summary[name]["std"] == pytest.approx(values.std() / 120**0.5)
+    assert evaluate_runs([folder]).summary.items() <= summary.items()
+    assert (folder / "plots/coverage_by_size.svg").exists()
+
+
+def test_a_run_without_any_label_still_makes_its_report(tmp_path):
+    task = SETTINGS.protocol.for_representation(TASK)
+    assert (len(task.validation), len(task.heldout), len(task.unlabeled)) == (0, 0, 120)
+    summary = write_run(tmp_path, perform_run(SETTINGS, task), task)
+    assert "set_size" not in summary and "every set holds every class" in describe(summary)
 
 
 def test_the_saved_model_gives_the_reported_sets_in_any_batch(folder):
@@ -46,24 +68,24 @@ def test_the_saved_model_gives_the_reported_sets_in_any_batch(folder):
 
 
 def test_stored_ranks_serve_another_level_but_not_another_score(folder):
-    summary = summarize_ranked(read_ranked(folder, {"eval.alpha": 0.02}))
+    summary = evaluate_runs([folder], {"eval.alpha": 0.02}).summary
     sets = predictor.Predictor.load(folder).predict(TASK.heldout.features, 0.02).mask
     assert summary["set_size"]["mean"] == sets.sum(1).mean()
     with pytest.raises(InputError, match=r"eval\.score was fixed"):
-        read_ranked(folder, {"eval.score": "pas"})
+        evaluate_runs([folder], {"eval.score": "pas"})
 
 
-def test_without_test_rows_the_size_is_estimated_and_coverage_is_not_called_measured(folder):
-    summary = summarize_ranked(perform_auto([SETTINGS], [TASK.without_heldout()]).run)
+def test_without_test_rows_coverage_is_not_called_measured(folder, tmp_path):
+    summary = summary_of(TASK.without_heldout(), tmp_path)
     tested = read_json(folder / "summary.json")["set_size"]["mean"]
     assert summary["set_size"]["mean"] == pytest.approx(tested, abs=0.2)
-    text = describe_ranked(summary)
+    text = describe(summary)
     assert "120 both train and calibrate" in text
     assert "by construction" in text
 
 
-def test_sets_that_cannot_shrink_are_pointed_out():
-    summary = summarize_ranked(perform_auto([SETTINGS], [blob_task(shots=0, spread=3)]).run)
+def test_sets_that_cannot_shrink_are_pointed_out(tmp_path):
+    summary = summary_of(blob_task(shots=0, spread=3), tmp_path)
     assert "Sets can hardly shrink" in summary["notices"][0]
 
 
@@ -73,7 +95,7 @@ def test_recalibrating_equals_training_with_those_labels(folder, tmp_path):
     )
     fresh.save(tmp_path)
     swapped = replace(TASK, validation=TASK.heldout, heldout=TASK.validation)
-    expected = perform_auto([SETTINGS], [swapped]).run.ranks.p_values
+    expected = perform_run(SETTINGS, swapped).outputs.ranks.p_values
     found = predictor.Predictor.load(tmp_path).predict(TASK.validation.features).p_values
     np.testing.assert_array_equal(found, expected)
 
@@ -119,8 +141,8 @@ def test_a_model_on_two_backbones_predicts_photos(tmp_path):
     views = {"image_size": 8}, {"image_size": 24, "backbone": other}
     recipes = [SETTINGS.override({"model": model | view}) for view in views]
     tasks = [photos.embedded(photos.photo_task(tmp_path / "photos"), own) for own in recipes]
-    result = perform_auto(recipes, tasks)
-    write_auto(tmp_path / "run", result, recipes, tasks[0])
+    result = run_recipes(recipes, tasks)
+    write_run(tmp_path / "run", result, tasks[0], report=False)
     paths = tasks[0].heldout.paths.tolist()
     with pytest.raises(InputError, match=f"--trust {other}"):
         predictor.Predictor.load(tmp_path / "run", trust=photos.TINY).predict(paths)
@@ -129,4 +151,4 @@ def test_a_model_on_two_backbones_predicts_photos(tmp_path):
     assert served["set"].tolist() == loaded.predict(paths).sets
     assert [encoder.settings.image_size for encoder in loaded.sets.encoders] == [8, 24]
     found = loaded.predict(paths).probabilities
-    np.testing.assert_allclose(found, result.run.ranks.probabilities, atol=0.03)
+    np.testing.assert_allclose(found, result.outputs.ranks.probabilities, atol=0.03)

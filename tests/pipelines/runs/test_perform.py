@@ -57,7 +57,7 @@ def test_the_saved_model_gives_the_stored_predictions_at_the_fitted_temperature(
 def test_heldout_labels_change_neither_weights_nor_temperature(folders, result, tmp_path):
     task = replace(TASK, heldout=replace(TASK.heldout, labels=TASK.heldout.labels[::-1].copy()))
     scrambled = perform_run(SETTINGS, task)
-    torch.testing.assert_close(scrambled.weights, result.weights, rtol=0, atol=0)
+    torch.testing.assert_close(scrambled.model.weights, result.model.weights, rtol=0, atol=0)
     ours = write_run(tmp_path, scrambled, task, report=False)["runs"][0]
     original = read_json(folders[0] / "summary.json")["runs"][0]
     assert ours["temperature"] == original["temperature"] != 1

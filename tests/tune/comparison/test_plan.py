@@ -157,7 +157,7 @@ def test_a_folder_takes_additions_and_refuses_changes(plan_of, tmp_path):
         ComparisonFolder(out, plan_of(changes={"method.alpha": 0.3}))
     with pytest.raises(InputError, match="has no task other"):
         ComparisonFolder(out, plan_of("tasks: {other: mnist-digits}"))
-    with pytest.raises(InputError, match="holds files, but no comparison"):
+    with pytest.raises(InputError, match="of another job"):
         ComparisonFolder(tmp_path, plan_of())
 
 

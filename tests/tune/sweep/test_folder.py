@@ -15,7 +15,7 @@ def launch(path, changes=None, parameters=RATE, objectives=("set_size",), data="
     space = Space("space", parameters, objectives)
     with claim_folder(path, SETTINGS.override(changes or {}), space) as folder:
         folder.check_data(data)
-        folder.begin()
+        folder.save_manifest()
         return folder
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.settings import Settings
-from pipelines.results.stored import StoredRun
+from pipelines.results.run import StoredRun
 from tune.sweep.gain import Gain, differences
 
 SETTINGS = Settings().override({"eval.score": "hps", "eval.temperature": 1.0})

@@ -27,6 +27,7 @@ def main(argv: list[str] | None = None) -> None:
         metavar="INPUT",
         help="a run's folder or a prediction table; several are taken as seeds of one setting",
     )
+    cli.add_protect_flag(parser)
     cli.add_output_flags(parser)
     args = parser.parse_args(argv)
     changes = _changes(args)

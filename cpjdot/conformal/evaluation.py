@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cpjdot.conformal.calibration import (
-    Strata,
-    class_strata,
     prediction_sets,
     split_thresholds,
 )
@@ -17,6 +15,7 @@ from cpjdot.conformal.measurement import Evaluation, measured_alphas
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.conformal.scores import check_conflicts, class_shares, score_matrix
 from cpjdot.conformal.splits import draw_splits, group_codes, set_aside
+from cpjdot.conformal.strata import Strata, strata_of
 from cpjdot.conformal.tally import tally_sets
 from cpjdot.conformal.temperature import fit_temperature
 from cpjdot.errors import InputError
@@ -45,7 +44,7 @@ def evaluate(
     adds those of `CURVE_ALPHAS` that the rows can support, for a plot of set size against α.
     """
     check_conflicts(settings, conflicts)
-    strata = class_strata(settings.calibration, predictions.classes, class_groups)
+    strata = strata_of(settings, predictions.classes, class_groups)
     check_splittable(predictions.groups, len(predictions))
     # Rows that are set aside for the shares alone must not turn `auto` into a fit.
     fits = settings.temperature == "fit" or (settings.temperature == "auto" and bool(validation))

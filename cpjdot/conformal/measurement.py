@@ -7,9 +7,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.conformal.calibration import Strata, class_strata, rows_needed
+from cpjdot.conformal.calibration import missing_rows, rows_needed
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.conformal.ranks import Ranks
+from cpjdot.conformal.strata import Strata, strata_of
 from cpjdot.conformal.tally import Tally, tally_masks
 from cpjdot.settings.evaluation import EvalSettings
 
@@ -99,11 +100,16 @@ def evaluate_ranking(
 ) -> Evaluation:
     """Measure the sets of ranked `rows` as one split. The keywords are those of `evaluate`."""
     classes, labels, confidence = rows.classes, rows.labels, settings.confidence
-    strata = class_strata(settings.calibration, classes, class_groups)
+    strata = strata_of(settings, classes, class_groups)
     counts = strata.count(np.repeat(np.arange(len(classes)), ranking.calibration_counts))
     alphas = measured_alphas(settings, int(counts.sum()) * curve)
-    sets = [ranking.ranks.sets(a, confidence, never_empty=settings.never_empty) for a in alphas]
-    too_few = np.array([counts[strata.of_class] < rows_needed(a, confidence) for a in alphas])
+    sets = [
+        ranking.ranks.sets(strata.class_alphas(a), confidence, never_empty=settings.never_empty)
+        for a in alphas
+    ]
+    too_few = np.array(
+        [missing_rows(counts, strata, a, confidence)[strata.of_class] > 0 for a in alphas]
+    )
     correct = np.count_nonzero(rows.outputs.argmax(1) == labels)
     return Evaluation(
         settings=settings,

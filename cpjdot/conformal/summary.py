@@ -82,7 +82,10 @@ def measured_law(evaluations: Sequence[Evaluation], alpha: float) -> coverage_la
         for calibration, test in zip(e.calibration_rows[:LAW_SPLITS], _test_rows(e), strict=False)
     ]
     confidence = evaluations[0].settings.confidence
-    laws = {key: coverage_law.measured_coverage_law(*key, alpha, confidence) for key in set(counts)}
+    alphas = evaluations[0].strata.alphas(alpha)
+    laws = {
+        key: coverage_law.measured_coverage_law(*key, alphas, confidence) for key in set(counts)
+    }
     return coverage_law.mixture([laws[key] for key in counts])
 
 

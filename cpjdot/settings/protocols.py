@@ -109,7 +109,7 @@ def check_protocol(method: str, data: DataSettings, evaluation: EvalSettings) ->
             f"{unused[0]} belongs to the few-shot methods. Method {method} uses every label, and "
             "calibrates on one row of each group; data.labels=N simulates a budget."
         )
-    special = _changed(evaluation, "calibration", "confidence", "conflict_penalty")
+    special = _changed(evaluation, "calibration", "confidence", "conflict_penalty", "protect")
     if method == "peer" and (special or evaluation.score != "hps"):
         raise InputError(
             f"Method peer has no eval.{(*special, 'score')[0]}. Compare with --methods auto alone."

@@ -50,7 +50,9 @@ def read_ranks(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
             )
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     try:
-        ranks = Ranks(arrays["probabilities"], arrays["below"], arrays["rows"])
+        ranks = Ranks(
+            arrays["probabilities"], arrays["below"], arrays["rows"], arrays.get("fallback")
+        )
         uses, counts = header["uses"], np.array(header["calibration_counts"])
         procedure: Literal["full", "split", "cross"] = "split"
         if uses["train_and_calibrate"]:

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.evaluation import check_splittable, needs_other_rows
 from cpjdot.conformal.scores import check_conflicts
+from cpjdot.conformal.strata import strata_of
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
@@ -27,7 +27,7 @@ RUNNERS: dict[str, Callable[..., RunResult]] = {"auto": run_auto, "peer": run_pe
 def check_evaluable(settings: Settings, task: Task) -> None:
     """Refuse before training what `write_run` would refuse after it."""
     check_conflicts(settings.eval, task.conflicts)
-    class_strata(settings.eval.calibration, task.classes, task.class_groups)
+    strata_of(settings.eval, task.classes, task.class_groups)
     if settings.protocol.uses_every_label:
         if task.has_images and not settings.model.frozen:
             raise InputError(

@@ -4,13 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.conformal.calibration import (
-    Strata,
-    class_strata,
     level_name,
     rows_needed,
     shortage_notice,
 )
 from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range
+from cpjdot.conformal.strata import Strata, strata_of
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.splitting.every_label import calibration_trains
 from cpjdot.data.splitting.few_shot import PARTS
@@ -48,7 +47,7 @@ def describe(task: Task, settings: EvalSettings, method: str | None = None) -> s
 
 def shortages(task: Task, settings: EvalSettings, method: str | None = None) -> list[str]:
     """A notice for each way in which there are too few labels for some α."""
-    strata = class_strata(settings.calibration, task.classes, task.class_groups)
+    strata = strata_of(settings, task.classes, task.class_groups)
     every_label = protocol_of(method).uses_every_label
     if every_label:
         expected = strata.count(task.validation.labels)
@@ -95,7 +94,7 @@ def _label_uses(task: Task, settings: EvalSettings) -> str:
 def _coverage_outlook(task: Task, settings: EvalSettings) -> list[str]:
     rows = _calibration_rows(task.heldout, settings)
     independent = _group_count(task.heldout) // 2
-    strata = class_strata(settings.calibration, task.classes, task.class_groups)
+    strata = strata_of(settings, task.classes, task.class_groups)
     fewest = int(_rows_by_stratum(task.heldout, strata, settings).min())
     lines = []
     for alpha in settings.alphas:

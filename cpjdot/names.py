@@ -13,7 +13,13 @@ _NO_LABEL = ("-1", "unlabeled", "unlabelled", "not_labeled", "not_labelled", "no
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
 
 
-class Caveat(str):
+class Alert(str):
+    """A notice that part of an input was not used or not understood, and so is a warning."""
+
+    __slots__ = ()
+
+
+class Caveat(Alert):
     """A notice that bears on the guarantee, and so is shown wherever the coverage is."""
 
     __slots__ = ()

@@ -77,11 +77,11 @@ def embed(
     for notice in (*samples.notices, *on_groups, *on_contrast):
         logger.info(notice)
     embedder = Embedder(settings.model, settings.train.workers, levels=levels, elsewhere=elsewhere)
-    _write(samples, embedder, out)
+    _write(samples, embedder, out, settings.data.side_columns)
     return len(samples), embedder.width
 
 
-def _write(samples: "Domain", embedder: "Embedder", out: Path) -> None:
+def _write(samples: "Domain", embedder: "Embedder", out: Path, side_columns: list[str]) -> None:
     """One row group at a time, so that memory does not grow with the number of images."""
     import numpy as np
     import pyarrow as pa
@@ -93,6 +93,9 @@ def _write(samples: "Domain", embedder: "Embedder", out: Path) -> None:
         "group": samples.groups,
         "split": samples.splits,
     }
+    if samples.side_cells is not None:
+        side = dict(zip(side_columns, samples.side_cells.T, strict=True))
+        texts |= {name: side[name] for name in samples.side_names}
     index = {name: pa.array(v, pa.string()) for name, v in texts.items() if v is not None}
     schema = pa.schema(
         dict.fromkeys(index, pa.string()) | {"features": pa.list_(pa.float32(), embedder.width)},

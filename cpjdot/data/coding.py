@@ -5,16 +5,19 @@ A coding is fitted on the source alone, so it knows nothing of the rows that cal
 `OneHotEncoder(handle_unknown="ignore")`, but is stored as JSON, and not as a pickle.
 """
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cpjdot.data.limits import check_categories
 from cpjdot.errors import InputError
-from cpjdot.names import BLANKS, counted, listing, name_key
+from cpjdot.names import BLANKS, Alert, counted, listing, name_key
 from cpjdot.settings.section import Section
 
 if TYPE_CHECKING:
@@ -77,22 +80,43 @@ class Coding(Section):
             start += len(column.values)
         return features
 
+    def respell(self, categories: Categories | None) -> Categories | None:
+        """Write each code as the known category of equal value, if there is exactly one.
+
+        pandas, JSON and spreadsheets all turn the postcode 01001 into the number 1001.
+        """
+        if categories is None:
+            return None
+        respelt = categories.copy()
+        for column, cells in zip(self.categories, respelt.T, strict=True):
+            by_value: dict[Decimal | None, list[str | None]] = {}
+            for known in column.values:
+                by_value.setdefault(_value(known), []).append(known)
+            by_value.pop(None, None)
+            alike = {cell: by_value.get(_value(category_key(cell)), []) for cell in set(cells)}
+            cells[:] = [alike[cell][0] if len(alike[cell]) == 1 else cell for cell in cells]
+        return respelt
+
     def notices(self, name: str, numbers: Numbers, categories: Categories | None) -> list[str]:
-        """What `encode` fills in, and what it does not know."""
-        notices = []
-        gaps = zip(self.number_names, np.isnan(numbers).sum(0).tolist(), strict=True)
-        if filled := [f"{column} ({count:,})" for column, count in gaps if count]:
-            notices.append(f"{name}: missing values get the source's median: {listing(filled)}.")
+        """Say what `encode` fills in and what it does not know. What is new to it is an `Alert`."""
+        notices: list[str] = []
+        counts = zip(self.numbers, np.isnan(numbers).sum(0).tolist(), strict=True)
+        if gaps := [(column, count) for column, count in counts if count]:
+            filled = listing(f"{column.name} ({count:,})" for column, count in gaps)
+            text = f"{name}: missing values get the source's median: {filled}."
+            notices.append(text if all(column.flagged for column, _ in gaps) else Alert(text))
         unknown = Counter(
-            f"{column.name}={value or ''}"
+            f"{column.name}={(value or '')[:40]}"
             for column, cells in zip(self.categories, _columns(categories), strict=True)
             for value in cells[_codes(column, cells) < 0]
         )
         if unknown:
-            notices.append(
-                f"{name}: the source lacks the category in {counted(unknown.total(), 'cell')}, "
-                f"which is read as none of the known ones: {listing(unknown)}."
+            text = (
+                f"{name}: the source lacks the category in {counted(unknown.total(), 'cell')}, or "
+                f"it is not among a column's {MOST_CATEGORIES} commonest, so it is read as none of "
+                f"the known ones: {listing(unknown)}."
             )
+            notices.append(Alert(text))
         return notices
 
 
@@ -112,6 +136,7 @@ def fit_coding(
         counts: Counter[str | None] = Counter()
         for cell, count in Counter(cells).items():
             counts[category_key(cell)] += count
+        check_categories(name, len(counts), len(cells))
         common = sorted(counts, key=lambda key: (-counts[key], key or ""))[:MOST_CATEGORIES]
         in_order = tuple(sorted(common, key=lambda key: (key is None, key)))
         category_columns.append(CategoryColumn(name=name, values=in_order))
@@ -201,6 +226,10 @@ def _not_a_number(name: str, row: int) -> InputError:
         f"The input has no finite number in row {row}, column {name} (counted from 0). "
         "Give one, or leave the cell empty."
     )
+
+
+def _value(key: str | None) -> Decimal | None:
+    return Decimal(key) if key and re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", key) else None
 
 
 def _columns(categories: Categories | None) -> list[NDArray[np.object_]]:

@@ -14,6 +14,7 @@ from cpjdot.names import name_key
 
 Texts = NDArray[np.object_]
 
+_ROW_FIELDS = ("ids", "labels", "groups", "splits", "features", "paths", "categories", "side_cells")
 _SPLIT_NAMES = re.compile(
     r"(?:(?P<labeled>labell?ed)|(?P<unlabeled>unlabell?ed)|(?P<train>train(?:ing)?)"
     r"|(?P<validation>val|valid|validation|validate|dev)"
@@ -44,6 +45,9 @@ class Domain:
     In a `transductive` domain, the evaluated samples are also trained on, without their labels.
     `provenance` says how the features were made, if their table records that. Until it is coded, a
     table may have NaN for missing `features`, and `categories` [n, columns] of text beside them.
+    `side_cells` [n, columns] hold `data.side_columns` as text, of which the input has `side_names`,
+    until they are coded as `side` [n, width]. `class_numbers` name the numbers that the file stores
+    for its labels.
     """
 
     name: str
@@ -62,6 +66,10 @@ class Domain:
     grouping: Grouping = Grouping()
     categories: Texts | None = None
     category_names: tuple[str, ...] = ()
+    side: NDArray[np.float32] | None = None
+    side_cells: Texts | None = None
+    side_names: tuple[str, ...] = ()
+    class_numbers: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -91,6 +99,7 @@ class Domains:
     target: Domain
     coding: Coding | None = None
     embedded_by: str | None = None  # as in `Task`
+    side_coding: Coding | None = None
 
 
 @dataclass(frozen=True)
@@ -98,7 +107,8 @@ class Expected:
     """What a source or a model says about the next input, where its own content leaves doubt.
 
     `numbers` and `categories` are feature columns; with None, categories are looked for.
-    `every_file` asks for a sample from each image, whether or not a table lists it.
+    `new_samples` are to get sets: each image is one, whether or not a table lists it, and a row
+    without an id is called by its place in the file.
     """
 
     classes: tuple[str, ...] | None = None
@@ -106,7 +116,7 @@ class Expected:
     categories: tuple[str, ...] | None = None
     has_features: bool = False
     allows_missing: bool = True
-    every_file: bool = False
+    new_samples: bool = False
 
     def like(self, domain: Domain) -> Self:
         """These expectations, and the columns of `domain` where they name none."""
@@ -141,11 +151,12 @@ def concatenate(domains: Sequence[Domain]) -> Domain:
     if len(domains) == 1:
         return domains[0]
     columns: dict[str, Any] = {}
-    for name in ("ids", "labels", "groups", "splits", "features", "paths", "categories"):
+    for name in _ROW_FIELDS:
         arrays = [getattr(domain, name) for domain in domains]
-        if any(array is not None for array in arrays):
-            filled = zip(arrays, domains, strict=True)
-            columns[name] = np.concatenate([blanks(len(d)) if a is None else a for a, d in filled])
+        if shapes := [array.shape[1:] for array in arrays if array is not None]:
+            pairs = zip(arrays, domains, strict=True)
+            filled = [np.full((len(d), *shapes[0]), None) if a is None else a for a, d in pairs]
+            columns[name] = np.concatenate(filled)
     notices = tuple(notice for domain in domains for notice in domain.notices)
     grouping = next((d.grouping for d in domains if d.groups is not None), domains[0].grouping)
     ignored = tuple(dict.fromkeys(text for d in domains for text in d.grouping.ignored))

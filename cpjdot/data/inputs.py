@@ -10,6 +10,8 @@ from cpjdot.data.datasets.catalogue import Catalogue, join_images
 from cpjdot.data.datasets.digits import read_digits, read_mnist
 from cpjdot.data.datasets.known import find_catalogue, image_folder, parse_catalogue
 from cpjdot.data.domain import Domain, Expected, blanks, texts
+from cpjdot.data.groups.copies import group_altered_copies
+from cpjdot.data.readers.exports import plain_sheet
 from cpjdot.data.readers.files import is_excluded, is_image_file, list_files, relative_ids
 from cpjdot.data.readers.folders import read_folder
 from cpjdot.data.readers.npz import read_npz
@@ -31,24 +33,61 @@ def read_samples(
     every_image: bool = False,
     expected: Expected | None = None,
 ) -> Domain:
-    """The samples of a folder, image, list, table, `.npz` file or built-in set, in their order.
+    """Read the samples of any input, in their order.
 
-    A relative path starts from `data.root` if that is set. Images are found, but not opened.
-    A known skin data set leaves out the images whose diagnosis has no class, since they are no
-    sample of the task; `every_image` keeps them, without labels. `expected` is what the source
-    or a model says about the input.
+    Images are found, but not opened. Labels stay the names that the input gives them.
+
+    Parameters
+    ----------
+    path : str or Path
+        A folder, an image, a list, a table, an `.npz` file, or the built-in `mnist` or `digits`.
+        A relative path starts from `data.root`, if that is set.
+    data : DataSettings, optional
+        How to read it, as in `Settings.data`. By default, columns and groups are guessed.
+    every_image : bool, default False
+        Whether a known skin data set keeps the images whose diagnosis has no class, unlabelled.
+    expected : Expected, optional
+        The classes and columns of the source or the model that the samples are for.
+
+    Returns
+    -------
+    Domain
+        `ids` and `labels` are object arrays of shape (n,), with None for a missing label. `groups`
+        is such an array, or None. Either `features` is a float32 array of shape (n, width), with
+        NaN for missing values, or `paths` of shape (n,) names the images. `notices` lists what
+        was guessed or left out.
+
+    Raises
+    ------
+    InputError
+        If the input is missing, damaged or ambiguous. The message gives the cause and the remedy.
+
+    Examples
+    --------
+    >>> from cpjdot.data.inputs import read_samples
+    >>> samples = read_samples("digits")
+    >>> samples.features.shape, samples.labels[:3].tolist()
+    ((1797, 64), ['0', '1', '2'])
     """
     data, expected = data or DataSettings(), expected or Expected()
     if str(path) in BUILT_IN and (isinstance(path, str) or not path.exists()):
         return _read_built_in(str(path))
     samples = _read(locate_input(path, data), data, every_image, expected)
     pa.default_memory_pool().release_unused()  # Arrow would keep as much again as the features
-    return with_patients(samples, data.group_by)
+    return with_related(samples, data)
+
+
+def with_related(samples: Domain, data: DataSettings) -> Domain:
+    """Add the groups that no column names: patients in paths or headers, and altered copies."""
+    samples = with_patients(samples, data.group_by)
+    if data.reads_as_released or not data.group_copies or data.group_by == "none":
+        return samples
+    return group_altered_copies(samples)
 
 
 def _read(path: Path, data: DataSettings, every_image: bool, expected: Expected) -> Domain:
     def known(catalogue: Catalogue, folder: Path, files: list[Path]) -> Domain:
-        unlisted = expected.every_file and folder == path
+        unlisted = expected.new_samples and folder == path
         domain = join_images(catalogue, str(path), folder, files, data, unlisted=unlisted)
         if not (every_image or domain.has_label.any()):
             raise InputError(" ".join([*domain.notices, "Check the download."]))
@@ -59,7 +98,7 @@ def _read(path: Path, data: DataSettings, every_image: bool, expected: Expected)
         if catalogue := find_catalogue(path, files):
             return known(catalogue, path, files).noting(*notices)
         shards = read_shards(path, files, data, expected)
-        return (shards or read_folder(path, files, data)).noting(*notices)
+        return (shards or read_folder(path, files, data, expected.classes or ())).noting(*notices)
     if not path.is_file():
         files, catalogue = _site(path, data)
         return known(catalogue, path.parent, files)
@@ -70,11 +109,11 @@ def _read(path: Path, data: DataSettings, every_image: bool, expected: Expected)
         return read_npz(path, data, expected)
     if path.suffix.lower() in (".txt", ".lst", ".list") and is_list(path, data.encoding):
         return read_list(path, data)
-    table = read_table(path, data.encoding)
+    table = read_table(path, data.encoding, fill_merged=not data.reads_as_released)
     if catalogue := parse_catalogue(table):
         folder = image_folder(catalogue, path, data.root)
         return known(catalogue, folder, _included(folder, data)[0])
-    return read_sample_table(table, data, expected)
+    return read_sample_table(plain_sheet(table, data), data, expected)
 
 
 def locate_input(path: str | Path, data: DataSettings) -> Path:

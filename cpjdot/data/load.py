@@ -28,6 +28,7 @@ from cpjdot.data.inputs import locate_input, read_samples
 from cpjdot.data.matching.class_maps import map_classes
 from cpjdot.data.matching.classes import class_structure, match_classes, match_names, no_labels
 from cpjdot.data.matching.columns import aligned, coded, joined
+from cpjdot.data.readers.label_batches import with_label_files
 from cpjdot.data.readers.ssda_lists import read_standard_target, standard_lists
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.data.splitting.every_label import split_every_label
@@ -40,7 +41,36 @@ from cpjdot.settings.data import DataSettings
 
 
 def load_task(settings: Settings) -> Task:
-    """Read, verify and split. The task holds image paths even if `model.frozen` is set."""
+    """Read the source and the target, check every sample, and split the target.
+
+    Parameters
+    ----------
+    settings : Settings
+        `settings.data` names the inputs and says how to read them. The method and the seed decide
+        the split.
+
+    Returns
+    -------
+    Task
+        `classes` are the class names. `source`, `labeled`, `unlabeled`, `validation` and `heldout`
+        each have `ids` of shape (n,), `labels` of shape (n,) that index `classes` or are −1, and
+        either float32 `features` of shape (n, width) or image `paths` of shape (n,). Images stay
+        paths even if `model.frozen` is set. `notices` lists what was guessed or left out, and
+        `caveats` those notices that bear on the guarantee.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, the two do not fit together, or the labels are too few to split.
+
+    Examples
+    --------
+    >>> from cpjdot.config import load_settings
+    >>> from cpjdot.data.load import load_task
+    >>> task = load_task(load_settings("mnist-digits", {"data.shots": 2}))
+    >>> len(task.classes), task.source.features.shape, task.labeled.labels.shape
+    (10, (5000, 64), (20,))
+    """
     domains = read_domains(settings.data)
     verified = verify_domains(domains, skip_unreadable=settings.data.skip_unreadable)
     return split_task(verified, settings)
@@ -62,7 +92,7 @@ def read_domains(data: DataSettings) -> Domains:
     source, target = _with_target(_read_sources(source_paths, data), target_path, data)
     source, target = map_classes(source, target, data)
     source, target = (domain.take(np.argsort(domain.ids)) for domain in (source, target))
-    domains = coded(match_classes(source, target))
+    domains = coded(match_classes(source, target, data), data)
     class_structure(domains.classes, data)  # a mistake there should not wait for the image check
     return domains
 
@@ -106,6 +136,8 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         levels=levels,
         embedded_by=domains.embedded_by,
         given_parts=given,
+        side_coding=domains.side_coding,
+        grouped_by=() if domains.target.groups is None else domains.target.grouping.columns[:1],
     )
     return replace(task, notices=(*task.notices, *sampling_caveats(task)))
 
@@ -122,6 +154,8 @@ def fingerprint(task: Task, *, content: bool = True) -> str:
     for samples in map(task.part, get_args(Part)):
         groups = None if samples.groups is None else samples.groups.tolist()
         digest.update(json.dumps([samples.ids.tolist(), samples.labels.tolist(), groups]).encode())
+        if samples.side is not None:
+            digest.update(samples.side.tobytes())
         if not content:
             continue
         if samples.features is not None and task.embedded_by is None:
@@ -164,10 +198,11 @@ def _with_target(source: Domain, path: str, data: DataSettings) -> tuple[Domain,
     check_group_by(target.name, target.grouping, data.group_by)
     if data.unlabeled is None:
         source, target = aligned([source, target])
-        return source, target
-    pool = read_samples(data.unlabeled, data, every_image=True, expected=expected)
-    source, target, pool = aligned([source, target, pool])
-    return source, _with_pool(target, pool)
+    else:
+        pool = read_samples(data.unlabeled, data, every_image=True, expected=expected)
+        source, target, pool = aligned([source, target, pool])
+        target = _with_pool(target, pool)
+    return source, with_label_files(target, data, expected.classes or ())
 
 
 def _with_splits(target: Domain, data: DataSettings) -> Domain:
@@ -223,4 +258,4 @@ def _samples(domain: Domain, classes: tuple[str, ...]) -> Samples:
     if domain.groups is not None and (given := is_given(domain.groups)).any():
         # A sample without a group is a group of its own.
         groups = np.where(given, domain.groups, texts(f"id {name}" for name in domain.ids))
-    return Samples(domain.ids, labels, groups, domain.features, domain.paths)
+    return Samples(domain.ids, labels, groups, domain.features, domain.paths, domain.side)

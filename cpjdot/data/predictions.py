@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -90,7 +89,7 @@ def _from_table(table: Table, data: DataSettings) -> Predictions:
     if data.use_splits:
         notices += training_folder_caveats(table, [cells[kept] for cells in names])
     if not kept.all():
-        table = replace(table, cells=table.cells.filter(kept), rows=table.rows[kept])
+        table = table.filter(kept)
         groups = None if groups is None else groups[kept]
 
     labels, classes = _labels(table, label, classes)

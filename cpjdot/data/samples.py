@@ -19,6 +19,7 @@ class Samples:
     """n samples, each either a feature vector or the path of an image.
 
     `labels` index the task's classes, or are `UNLABELED`. Text columns are object arrays of str.
+    `side` [n, width] holds the coded `data.side_columns`, if there are any.
     """
 
     ids: NDArray[np.object_]
@@ -26,6 +27,7 @@ class Samples:
     groups: NDArray[np.object_] | None = None
     features: NDArray[np.float32] | None = None
     paths: NDArray[np.object_] | None = None
+    side: NDArray[np.float32] | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -46,7 +48,8 @@ class Task:
     the columns of a plain numeric table, in order. `notices` are things the user should be told.
     In a `transductive` task, the validation and held-out samples are also in the pool.
     `given_parts` are those whose samples the input chose, and not a random draw. `coding` made
-    the features from a table with categorical columns or missing values.
+    the features from a table with categorical columns or missing values, and `side_coding` made
+    each part's `side`. `grouped_by` are the columns that named the target's groups.
     """
 
     classes: tuple[str, ...]
@@ -64,6 +67,8 @@ class Task:
     levels: tuple[float, float] | None = None  # black and white in its deep images, if it has any
     embedded_by: str | None = None  # the frozen backbone, named alike on any hardware
     coding: Coding | None = None
+    side_coding: Coding | None = None
+    grouped_by: tuple[str, ...] = ()
 
     @property
     def caveats(self) -> tuple[str, ...]:

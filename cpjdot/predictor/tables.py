@@ -36,7 +36,7 @@ def read_input(path: str | Path, card: ModelCard, data: DataSettings) -> Domain:
         categories,
         has_features=not card.takes_images,
         allows_missing=coding is not None,
-        every_file=True,
+        new_samples=True,
     )
     data = data.model_copy(update=changes)
     return coded_samples(read_samples(path, data, every_image=True, expected=expected), coding)

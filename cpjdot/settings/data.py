@@ -17,11 +17,13 @@ class DataSettings(Section):
     source: Location | Annotated[list[Location], Field(min_length=1)] | None = None
     target: Location | None = None
     unlabeled: Location | None = None
+    label_files: list[Location] = Field(default_factory=list)
     root: Location | None = None
     lists: Location | None = None
     encoding: str | None = None
     feature_columns: Annotated[list[str], Field(min_length=1)] | None = None
     categorical: Literal["auto"] | list[str] = "auto"
+    side_columns: list[Name] = Field(default_factory=list)
     file_column: Name = "auto"
     label_column: Name = "auto"
     exclude: list[str] = Field(default_factory=list)
@@ -29,6 +31,8 @@ class DataSettings(Section):
     skip_unreadable: bool = False
     class_map: dict[str, str | None] | None = None
     target_class_map: dict[str, str | None] | None = None
+    max_classes: int | None = Field(default=None, ge=2)
+    reader_version: int = Field(default=2, ge=1, le=2)
 
     group_by: Name = "auto"
     group_copies: bool = True
@@ -44,6 +48,11 @@ class DataSettings(Section):
     class_groups: dict[str, list[str]] | None = None
     conflicts: list[tuple[str, str]] | None = None
 
+    @property
+    def reads_as_released(self) -> bool:
+        """Whether files give the samples that they gave up to 0.2.0, so that old jobs resume."""
+        return self.reader_version == 1
+
     def inputs(self) -> tuple[list[str], str]:
         """The sources and the target. Naming neither means the built-in digits."""
         sources = [self.source] if isinstance(self.source, str) else self.source or []
@@ -57,7 +66,12 @@ class DataSettings(Section):
             )
         return [BUILT_IN[0]], BUILT_IN[1]
 
-    @field_validator("feature_columns", "exclude", mode="before")
+    @field_validator("label_files", mode="before")
+    @classmethod
+    def _as_paths(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value or []
+
+    @field_validator("feature_columns", "side_columns", "exclude", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:
         return [name.strip() for name in value.split(",")] if isinstance(value, str) else value

@@ -19,6 +19,8 @@ FREE_SETTINGS = {
     "train.workers",
     "train.image_cache_mb",
     *(f"data.{path}" for path in ("source", "target", "unlabeled", "root", "lists")),
+    "data.label_files",
+    "data.max_classes",
 }
 
 

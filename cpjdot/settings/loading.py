@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 SHIPPED = Path(__file__).parents[2] / "configs"
 
 INPUTS = ("data.source", "data.target", "data.unlabeled")
-PATHS = ("data.root", *INPUTS, "data.lists", "model.weights")
+PATHS = ("data.root", *INPUTS, "data.label_files", "data.lists", "model.weights")
 KEYWORDS = {
     "data.source": BUILT_IN,
     "data.target": BUILT_IN,
@@ -82,7 +82,8 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
                 f"--set {assignment} needs a key and a value. Write it like --set data.shots=5, "
                 "with null as the value that clears a setting."
             )
-        is_path = key in PATHS and text != "null"
+        is_list = key == "data.label_files" and text.startswith("[")
+        is_path = key in PATHS and text != "null" and not is_list
         changes[key] = text if is_path else parse_value(text, f"--set {assignment}")
     return changes
 

@@ -68,11 +68,23 @@ class _Sources(argparse.Action):
         args.source = [*before, path] if before else path
 
 
+class _Target(argparse.Action):
+    """Refuse a second target, which would replace the first without a word."""
+
+    def __call__(self, parser: Any, args: Any, path: Any, _flag: str | None = None) -> None:
+        if args.target not in (None, path):
+            parser.error(
+                f"--target is given twice ({args.target} and {path}). Give one target, and list "
+                "further sheets of its labels in data.label_files."
+            )
+        args.target = path
+
+
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--source", action=_Sources, metavar="PATH", help="the labelled source data (repeatable)"
     )
-    parser.add_argument("--target", metavar="PATH", help="the target data")
+    parser.add_argument("--target", action=_Target, metavar="PATH", help="the target data")
     add_protect_flag(parser)
 
 

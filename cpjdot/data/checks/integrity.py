@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -24,6 +25,7 @@ DECODED_SIDE = 224
 DARK, WASHED_OUT = 0.1, 2
 # A few such images are the data's own business.
 NOTABLE_SHARE = 0.05
+FAULTS_SHOWN = 50
 
 Result = TypeVar("Result")
 
@@ -77,7 +79,9 @@ def inspect(
 
 
 def unreadable_error(causes: Mapping[str, str]) -> InputError:
-    lines = "".join(f"\n  {path}: {cause}" for path, cause in causes.items())
+    lines = "".join(f"\n  {path}: {why}" for path, why in islice(causes.items(), FAULTS_SHOWN))
+    if (more := len(causes) - FAULTS_SHOWN) > 0:
+        lines += f"\n  and {more:,} more, which `cpjdot check --out FOLDER` lists in check.json"
     return InputError(
         f"{counted(len(causes), 'image')} cannot be read:{lines}\n"
         "Replace or remove them, or leave them out with --set data.skip_unreadable=true."

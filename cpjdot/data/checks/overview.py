@@ -17,6 +17,7 @@ from cpjdot.names import counted
 from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.protocols import protocol_of
 
+CLASSES_SHOWN = 100  # a longer table is cut short
 ALL_PARTS: tuple[Part, ...] = ("source", *PARTS)
 
 
@@ -70,9 +71,14 @@ def _count_table(task: Task, headers: tuple[str, ...]) -> list[str]:
     counts = class_counts(task)
     parts = [task.part(part) for part in ALL_PARTS]
     rows = [["class", *headers]]
-    for name in task.classes:
+    shown = (
+        task.classes if len(task.classes) <= CLASSES_SHOWN else task.classes[: CLASSES_SHOWN // 5]
+    )
+    for name in shown:
         cells = ["" if part == "unlabeled" else f"{counts[part][name]:,}" for part in ALL_PARTS]
         rows.append([name if name.isprintable() else repr(name), *cells])
+    if more := len(task.classes) - len(shown):
+        rows.append([f"and {more:,} more", *[""] * len(parts)])
     rows.append(["all samples", *(f"{len(samples):,}" for samples in parts)])
     if any(samples.groups is not None for samples in parts):
         rows.append(["all groups", *(f"{_group_count(samples):,}" for samples in parts)])

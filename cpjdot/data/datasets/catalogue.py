@@ -8,6 +8,7 @@ from typing import Self
 from cpjdot.data.domain import Domain, blanks, concatenate, texts
 from cpjdot.data.groups.subjects import column_groups
 from cpjdot.data.matching.diagnoses import ham10000_class
+from cpjdot.data.matching.side_columns import with_side_cells
 from cpjdot.data.readers.files import find_masks, is_image, relative_ids
 from cpjdot.data.readers.listed_images import ImageIndex
 from cpjdot.data.tables.table import Table
@@ -123,6 +124,8 @@ def join_images(
         grouping = replace(grouping, ignored=grouping.ignored or (text,))
     ids, paths = relative_ids(list(rows), folder), texts(map(str, rows))
     domain = Domain(name, ids, labels, groups, paths=paths, grouping=grouping)
+    side = {n: texts(found) for n in data.side_columns if (found := kept.column(n)) is not None}
+    domain = with_side_cells(domain, side, data.side_columns)
 
     all_ids = relative_ids(images, folder)
     masks = find_masks(list(all_ids))

@@ -1,13 +1,15 @@
-"""Identical samples: grouping the target's, and reporting those that still lie in two parts."""
+"""Identical and altered copies: grouping them, and reporting those that lie in two parts."""
 
 import hashlib
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.cluster.hierarchy import DisjointSet
 
-from cpjdot.data.domain import Domain, Domains, blanks, texts
+from cpjdot.data.domain import Domain, Domains, Grouping, Texts, blanks, texts
 from cpjdot.names import Caveat, counted, listing
 
 DIGEST_BYTES = 16
@@ -16,6 +18,8 @@ PROBED_ROWS = 2000
 # A sample that recurs this often, and this many times more often than the average one, is a common
 # value such as a blank record. New samples will have it too, so it must keep its weight.
 COMMON_ROWS = 5
+# Roboflow adds this to the name of each version of a photo.
+_ALTERED = re.compile(r"([^/\\]+)\.rf\.[0-9a-zA-Z]{20,32}(\.\w+)?$")
 
 
 def digest(*contents: bytes) -> bytes:
@@ -39,28 +43,55 @@ def group_copies(target: Domain) -> Domain:
         return target
     sets = _without_common(sets, len(target))
 
-    groups = blanks(len(target)) if target.groups is None else target.groups.copy()
-    merged: dict[str, str] = {}
-
-    def root(name: str) -> str:
-        while name in merged:
-            merged[name] = merged.get(merged[name], merged[name])  # halves the path
-            name = merged[name]
-        return name
-
-    joined = [rows for rows in sets if groups[rows[0]] is None or len(set(groups[rows])) > 1]
-    for rows in joined:
-        names = {root(name) for name in groups[rows] if name is not None}
-        first, *others = sorted(names) or [f"copies of {min(target.ids[rows])}"]
-        merged.update(dict.fromkeys(others, first))
-        groups[rows] = texts(name or first for name in groups[rows])
+    old = blanks(len(target)) if target.groups is None else target.groups
+    joined = [rows for rows in sets if old[rows[0]] is None or len(set(old[rows])) > 1]
     if not joined:
         return target
-    return replace(target, groups=texts(name and root(name) for name in groups)).noting(
+    groups = _join(old, {f"copies of {min(target.ids[rows])}": rows for rows in joined})
+    return replace(target, groups=groups).noting(
         f"{target.name} holds {counted(len(joined), 'set')} of identical samples, and each stays "
         f"in one part: {listing(' = '.join(target.ids[rows[:2]]) for rows in joined)}. If they are "
         "independent samples that happen to be equal, set data.group_copies=false."
     )
+
+
+def group_altered_copies(domain: Domain) -> Domain:
+    """Join the versions that Roboflow made of one photo, and so their groups, into one group.
+
+    Different photos can have had the same name, so versions must also have the same label.
+    """
+    names = domain.ids if domain.paths is None else domain.paths
+    versions: dict[str, list[int]] = {}
+    for row, (name, label) in enumerate(zip(names, domain.labels, strict=True)):
+        name = name if isinstance(name, str) else domain.ids[row]
+        if ".rf." in name and (match := _ALTERED.search(name)):
+            versions.setdefault(f"{match[1]} ({label or 'no label'})", []).append(row)
+    if not (sets := {name: np.array(rows) for name, rows in versions.items() if len(rows) > 1}):
+        return domain
+    grouping, old = domain.grouping, domain.groups
+    if old is None:
+        grouping = Grouping("their original photo", guessed=True, ignored=grouping.ignored)
+    groups = _join(blanks(len(domain)) if old is None else old, sets)
+    return replace(domain, groups=groups, grouping=grouping).noting(
+        f"{domain.name} holds several altered versions of {counted(len(sets), 'photo')}, as its "
+        "file names show. Each photo's versions count as one group."
+    )
+
+
+def _join(groups: Texts, sets: Mapping[str, NDArray[np.intp]]) -> Texts:
+    """Make one group of each set of rows and of all groups that it touches.
+
+    It takes the first of their names, or the set's own if none of its rows has a group.
+    """
+    groups, linked = groups.copy(), DisjointSet()
+    for own, rows in sets.items():
+        names = sorted(set(groups[rows]) - {None}) or [own]
+        for name in names:
+            linked.add(name)
+            linked.merge(names[0], name)
+        groups[rows] = names[0]
+    firsts = {name: first for same in linked.subsets() for first in [min(same)] for name in same}
+    return texts(firsts.get(name, name) for name in groups)
 
 
 def copies_of_source(domains: Domains) -> NDArray[np.bool_]:

@@ -9,11 +9,13 @@ import numpy as np
 from cpjdot.data.domain import Domain, Domains, Grouping, Texts, is_given, split_name, texts
 from cpjdot.data.groups.copies import group_copies
 from cpjdot.errors import InputError
-from cpjdot.names import Caveat, counted, is_missing, listing, name_key, word_key
+from cpjdot.names import Alert, Caveat, counted, is_missing, listing, name_key, word_key
 from cpjdot.settings.data import DataSettings
 
 # A guessed column with fewer values is more likely a yes/no answer than a list of patients.
 FEWEST_GUESSED = 5
+# A column called `group` is always obeyed, but with fewer values it draws a notice.
+FEW_GROUPS = 10
 
 _ID = r"(u{0,2}id|identifier|nbr|barcode|submitter_id)"
 _NUMBER = rf"_?({_ID}|key|no\.?|nr\.?|num|number|idx|index|(file_?)?name|code|#)"
@@ -49,7 +51,8 @@ def column_groups(
     found = ((column, _unit_names(read(column))) for column in unit_columns(columns))
     units = {column: names for column, names in found if names is not None}
     if group_by != "auto" and (chosen := by_key.get(name_key(group_by))) and group_by != "group":
-        return read(chosen), Grouping(f"the column {chosen}", (chosen,))
+        named = read(chosen)
+        return named, Grouping(f"the column {chosen}", (chosen,), ignored=_gaps(chosen, named))
     groups = read(by_key["group"]) if "group" in by_key else None
     if groups is None and units and group_by != "group":
         first, *others = units
@@ -60,14 +63,31 @@ def column_groups(
             groups[blank] = texts(
                 name and owners.get(name, f"{column} {name}") for name in units[column][blank]
             )
-        return groups, Grouping(f"the column {first}", tuple(units), guessed=True)
+        return groups, Grouping(f"the column {first}", tuple(units), True, _gaps(first, groups))
     ignored = tuple(
         f"the column {column} is ignored, though it joins samples that the split keeps apart. "
         f"{_RISK} To group by it, set data.group_by={column}."
         for column, names in units.items()
         if _joins_groups(names, groups)
     )
-    return groups, Grouping(ignored=ignored[:1])
+    if groups is None:
+        return None, Grouping(ignored=ignored[:1])
+    column = by_key["group"]
+    return groups, Grouping(columns=(column,), ignored=(*ignored, *_gaps(column, groups))[:1])
+
+
+def _gaps(column: str, groups: Texts) -> tuple[str, ...]:
+    """Warn if most rows have no group, or if each is written only on the first of its rows."""
+    given = groups[is_given(groups)]
+    blank = len(groups) - len(given)
+    only_once = len(set(given)) == len(given) and groups[0] is not None if len(given) else False
+    if not len(given) or blank <= max(FEWEST_GUESSED, len(groups) * (0.1 if only_once else 0.5)):
+        return ()
+    text = (
+        f"{blank:,} of {len(groups):,} rows are blank in the column {column}, and each counts as "
+        f"unrelated to all others. {_RISK} Write the group in every one of its rows."
+    )
+    return (text,)
 
 
 def path_groups(
@@ -139,6 +159,7 @@ def settle_groups(domains: Domains, data: DataSettings) -> Domains:
         notice = f"{target.name}: each class is one subject, so samples are not grouped by subject."
         target = replace(target, groups=None, grouping=Grouping()).noting(notice)
     groups, notices = trusted_groups(target.name, target.groups, target.grouping)
+    notices += _few_groups(target)
     target = replace(target, groups=groups).noting(*notices, *_shared(domains.source, groups))
     if data.group_copies and not target.transductive:
         target = group_copies(target)
@@ -146,6 +167,21 @@ def settle_groups(domains: Domains, data: DataSettings) -> Domains:
         # Groups that the user wrote beside the splits are theirs to put right.
         target = _in_one_part(target)
     return replace(domains, target=target)
+
+
+def _few_groups(target: Domain) -> list[str]:
+    """Doubt a column called `group` that has so few values that it may mean something else."""
+    groups, grouping = target.groups, target.grouping
+    if groups is None or grouping.by or not grouping.columns or not is_given(groups).all():
+        return []
+    if not len(names := sorted(set(groups))) < FEW_GROUPS < len(groups) / 2:
+        return []
+    text = (
+        f"{target.name}: the column {grouping.columns[0]} makes only "
+        f"{counted(len(names), 'group')} of related samples: {listing(names)}. If it means "
+        "something else, such as a treatment arm, set data.group_by=none or rename it."
+    )
+    return [Alert(text)]
 
 
 def _are_the_classes(target: Domain) -> bool:

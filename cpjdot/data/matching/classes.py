@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import product
@@ -10,11 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.domain import Domain, Domains, texts
+from cpjdot.data.limits import MOST_CLASSES, check_classes
 from cpjdot.data.matching.diagnoses import CLASS_GROUPS
+from cpjdot.data.matching.markers import without_stray_markers
 from cpjdot.errors import InputError
-from cpjdot.names import Caveat, counted, is_missing, listing, name_key, natural_order, tally
+from cpjdot.names import Alert, Caveat, counted, is_missing, listing, name_key, natural_order, tally
 from cpjdot.settings.data import DataSettings
 
+_STRAY_MARKS = "_.,;:!?*'\"`"
 _WHOLE = r"-?[0-9]{1,18}"
 HOW_TO_LABEL = "Give it a folder for each class, or a column named label or by data.label_column"
 
@@ -32,16 +36,23 @@ def match_names(names: Iterable[str], classes: Sequence[str]) -> dict[str, str]:
     return matches
 
 
-def match_classes(source: Domain, target: Domain) -> Domains:
+def match_classes(source: Domain, target: Domain, data: DataSettings) -> Domains:
     """The source names the classes. Samples that cannot be given one are counted and left out."""
+    source, target = without_stray_markers(source, target, data)
     source = _labelled_source(source)
-    classes = tuple(sorted(set(source.labels), key=natural_order))
+    names = set(source.labels)
+    most = data.max_classes or (MOST_CLASSES if data.reads_as_released else None)
+    check_classes(source.name, names, len(source), most)
+    classes = tuple(sorted(names, key=natural_order))
+    target = _numbered_like(target, source.class_numbers)
     if len(classes) < 2:
         raise InputError(
             f"The source {source.name} has only the class {classes[0]}, and needs two or more. "
             f"{HOW_TO_LABEL}."
         )
-    return Domains(classes, source.noting(*_doubts(source, classes)), _relabelled(target, classes))
+    return Domains(
+        classes, source.noting(*class_doubts(source.name, classes)), _relabelled(target, classes)
+    )
 
 
 def class_structure(
@@ -97,21 +108,37 @@ def no_labels(role: str, domain: Domain) -> str:
     return " ".join([f"The {role} {domain.name} has no labels. {HOW_TO_LABEL}.", *domain.notices])
 
 
-def _doubts(source: Domain, classes: Sequence[str]) -> list[str]:
-    keys = [name_key(name) for name in classes]
-    notices = []
-    if len(set(keys)) < len(keys):
-        alike = (name for name, key in zip(classes, keys, strict=True) if keys.count(key) > 1)
-        notices.append(
-            f"{source.name}: these classes differ only in case or spacing, and are kept apart: "
-            f"{listing(alike)}. If they are the same, spell them the same."
+def class_doubts(name: str, classes: Sequence[str]) -> list[str]:
+    """Name the classes that look like slips: another spelling of a class, or a marker."""
+    keys = [name_key(label).strip(_STRAY_MARKS) for label in classes]
+    counts = Counter(keys)
+    notices: list[str] = []
+    if alike := [label for label, key in zip(classes, keys, strict=True) if counts[key] > 1]:
+        text = (
+            f"{name}: these classes differ only in case, spacing or punctuation, and are kept "
+            f"apart: {listing(map(repr, alike))}. If they are the same, spell them the same."
         )
+        notices.append(Alert(text))
     if missing := list(filter(is_missing, classes)):
         notices.append(
-            f"{source.name}: {listing(missing)} is taken for a class. If it marks a missing label, "
+            f"{name}: {listing(missing)} is taken for a class. If it marks a missing label, "
             "leave those cells empty."
         )
     return notices
+
+
+def _numbered_like(target: Domain, names: Sequence[str]) -> Domain:
+    """Read a target's bare class numbers by the `names` that the source stores for its own."""
+    given = set(target.labels) - {None}
+    numbering = {str(number): name for number, name in enumerate(names)}
+    numbers = match_names(given, list(numbering))
+    if target.class_numbers or not numbers or match_names(given, names):
+        return target
+    labels = texts(numbering[numbers[n]] if n in numbers else n for n in target.labels)
+    pairs = listing(f"{number} as {name}" for number, name in numbering.items())
+    return replace(target, labels=labels).noting(
+        f"{target.name}: read its class numbers as the source's: {pairs}."
+    )
 
 
 def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:

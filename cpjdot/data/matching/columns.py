@@ -7,9 +7,11 @@ import numpy as np
 
 from cpjdot.data.coding import Coding, fit_coding, has_gaps
 from cpjdot.data.domain import Domain, Domains, concatenate, texts
+from cpjdot.data.matching.side_columns import code_side
 from cpjdot.data.provenance import differences
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing, name_key
+from cpjdot.settings.data import DataSettings
 
 
 def aligned(domains: Sequence[Domain]) -> list[Domain]:
@@ -38,8 +40,9 @@ def joined(domains: Sequence[Domain], prefixes: Sequence[str]) -> Domain:
     return replace(whole, ids=texts(f"{p}/{name}" for p, domain in pairs for name in domain.ids))
 
 
-def coded(domains: Domains) -> Domains:
-    """The domains with categories and missing values as numbers, if they have any."""
+def coded(domains: Domains, data: DataSettings) -> Domains:
+    """Turn categories, missing values and side columns into numbers, as fitted on the source."""
+    domains = code_side(domains, data)
     source, target = domains.source, domains.target
     if source.features is None or target.features is None:
         return domains
@@ -52,6 +55,8 @@ def coded(domains: Domains) -> Domains:
             f"These columns are categorical, and give a feature for each value: "
             f"{listing(source.category_names)}. Set data.categorical to choose otherwise."
         )
+    if not data.reads_as_released:
+        target = replace(target, categories=coding.respell(target.categories))
     return replace(
         domains, source=encoded(source, coding), target=encoded(target, coding), coding=coding
     )

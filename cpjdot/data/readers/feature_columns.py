@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,14 +41,19 @@ def feature_columns(
 ) -> tuple[list[str], list[str], list[str]]:
     """The numeric and the categorical columns, as chosen or else as found, and notices."""
     auto = data.categorical == "auto"
-    named = [] if auto else _all_matches(table, candidates, data.categorical, "data.categorical")
+    side = set(map(name_key, data.side_columns))
+    patterns = [] if auto else [name for name in data.categorical if name_key(name) not in side]
+    named = set(_all_matches(table, candidates, patterns, "data.categorical"))
+    detect = auto and expected.categories is None
+    named |= table.categorical if detect else set()
     known = set(map(name_key, expected.categories or ()))
     categories = [column for column in candidates if column in named or name_key(column) in known]
-    detect = auto and expected.categories is None
     if data.feature_columns:
         chosen = _all_matches(table, candidates, data.feature_columns, "data.feature_columns")
         if detect:
-            categories = [c for c in chosen if not table.is_numeric(c) and _values(table, c)]
+            categories = [
+                c for c in chosen if c in named or (not table.is_numeric(c) and _values(table, c))
+            ]
         return [column for column in chosen if column not in categories], categories, []
 
     candidates = [column for column in candidates if column not in categories]
@@ -125,13 +131,12 @@ def _values(table: Table, column: str) -> set[str]:
 def _all_matches(
     table: Table, candidates: Sequence[str], patterns: Sequence[str], setting: str
 ) -> list[str]:
-    matches = (c for pattern in patterns for c in _matches(table, candidates, pattern, setting))
-    return list(dict.fromkeys(matches))
+    exact = set(candidates)
+    matches = ([p] if p in exact else _matches(table, candidates, p, setting) for p in patterns)
+    return list(dict.fromkeys(chain.from_iterable(matches)))
 
 
 def _matches(table: Table, candidates: Sequence[str], pattern: str, setting: str) -> list[str]:
-    if pattern in candidates:
-        return [pattern]
     key = name_key(pattern)
     matches = [c for c in candidates if name_key(c) == key or fnmatchcase(name_key(c), key)]
     if not matches:

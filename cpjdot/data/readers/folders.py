@@ -1,6 +1,6 @@
 """Folders of images: by class, by split and class, with sheets of labels, or without labels."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +19,9 @@ Place = tuple[str, ...]  # the folders that lead to an image
 _NO_CLASS = (*IMAGE_FOLDERS, "all", "unknown")
 
 
-def read_folder(folder: Path, files: Sequence[Path], data: DataSettings) -> Domain:
+def read_folder(
+    folder: Path, files: Sequence[Path], data: DataSettings, classes: Collection[str] = ()
+) -> Domain:
     """The images among a folder's `files`. Each `id` is the path within the folder."""
     images = [file for file in files if is_image_file(file)]
     others = sorted(set(files) - set(images))
@@ -35,7 +37,7 @@ def read_folder(folder: Path, files: Sequence[Path], data: DataSettings) -> Doma
         )
     domain = _by_place(str(folder), list(paths), data.group_by)
     domain = replace(domain, paths=texts(paths.values())).noting(*notices)
-    domain, sheets = with_sheets(domain, folder, others, data)
+    domain, sheets = with_sheets(domain, folder, others, data, classes)
     if unread := [file.suffix.lower() or "no suffix" for file in others if file not in sheets]:
         return domain.noting(
             f"{folder}: passed over {counted(len(unread), 'file')} of other types than images: "

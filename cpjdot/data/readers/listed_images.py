@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
+from urllib.parse import parse_qs, unquote, urlsplit
 
 from cpjdot.data.domain import Texts, texts
 from cpjdot.data.readers.files import is_image, is_image_file, walk
@@ -18,6 +19,9 @@ PROBES = 50
 SEARCH_DEPTH, SEARCH_FILES = 3, 2_000_000
 
 _ABSOLUTE = re.compile(r"[A-Za-z]:[\\/]|[\\/]")
+# A web address, or a file that Label Studio serves.
+_LINK = re.compile(r"[a-z][a-z0-9]+://|/data/(upload/|local-files/?\?)")
+_UPLOAD_PREFIX = re.compile(r"^[0-9a-f]{8}-")
 
 
 class ImagesNotFoundError(InputError):
@@ -42,9 +46,42 @@ class ImageIndex:
         return self._by_length[len(parts)].get(_key(parts), [])
 
 
+def link_parts(written: str) -> list[str]:
+    """Return the folders and the file name in a link, or nothing if the text is no link."""
+    if not _LINK.match(written):
+        return []
+    try:
+        link = urlsplit(written)
+    except ValueError:
+        return []
+    return path_parts(parse_qs(link.query).get("d", [unquote(link.path)])[0])
+
+
+def _without_links(written: Sequence[str], index: ImageIndex) -> Sequence[str]:
+    """Replace each link by the longest end of its path under which the images are found.
+
+    Nothing is downloaded. Label Studio gives an upload a prefix, and replaces its spaces.
+    """
+    links = list(map(link_parts, written))
+
+    def end(name: str, parts: list[str], length: int) -> str:
+        if not parts:
+            return name
+        bare = _UPLOAD_PREFIX.sub("", parts[-1])
+        forms = "/".join(parts[-length:]), *((bare, bare.replace("_", " ")) if length == 1 else ())
+        return next((form for form in forms if index.find(form)), forms[0])
+
+    for length in range(max(map(len, links), default=0), 0, -1):
+        ends = [end(name, parts, length) for name, parts in zip(written, links, strict=True)]
+        if length == 1 or 2 * sum(bool(index.find(name)) for name in ends) > len(ends):
+            return ends
+    return written
+
+
 def match_images(written: Sequence[str], images: Sequence[Path], table: Path) -> list[Path | None]:
     """The image that each name in `table` means. Where names repeat, all are in one folder."""
     index = ImageIndex(images)
+    written = _without_links(written, index)
     options: list[dict[Path, Path]] = []  # a name's images, by the folder that the name starts from
     for name in written:
         namesakes = sorted(index.find(name), key=lambda image: not name.endswith(image.suffix))
@@ -79,6 +116,10 @@ def find_images(written: Sequence[str], file: Path, root: str | None) -> tuple[T
     finder = Finder()
     file = absolute(file)
     bases = ([absolute(root)] if root else []) + list(file.parents[:3])
+    if any(_LINK.match(path) and not os.path.lexists(path) for path in written):
+        start, images = _search(list(written), file, bases[: 1 + bool(root)])
+        names = ((link_parts(path) or path_parts(path) or [path])[-1] for path in written)
+        return texts(str(i or start / name) for i, name in zip(images, names, strict=True)), []
     parts = [path_parts(path) for path in written]
     paths = [Path(path).expanduser() if path.startswith("~/") else Path(path) for path in written]
     lost = [
@@ -144,7 +185,11 @@ def _is_file(path: object) -> bool:
 
 
 def _none_found(file: Path, example: str, bases: Sequence[Path]) -> InputError:
+    remedy = "Give the folder that its paths start from"
+    if parts := link_parts(example):
+        example = _UPLOAD_PREFIX.sub("", parts[-1])
+        remedy = "Links are not downloaded: give the folder that holds the files"
     return ImagesNotFoundError(
         f"The images that {file} names, such as {example}, are not under {bases[0]}. "
-        "Give the folder that its paths start from with --set data.root=FOLDER."
+        f"{remedy} with --set data.root=FOLDER."
     )

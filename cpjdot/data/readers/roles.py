@@ -24,13 +24,14 @@ def label_column(
     table: Table, chosen: str, features: Collection[str] = ()
 ) -> tuple[str | None, list[str]]:
     """The column that `data.label_column` names, else `label`, else the only likely one."""
-    if column := table.find(*([] if chosen == "auto" else [chosen]), "label"):
+    taken = set(map(name_key, features))
+    wanted = ["label"] if chosen == "auto" else [chosen, "label"]
+    if column := table.find(*(name for name in wanted if name_key(name) not in taken)):
         if chosen != "auto" and name_key(column) != name_key(chosen):
             return column, [f"{table.path} has no column {chosen}, so its labels are in {column}."]
         return column, []
     if chosen != "auto":
         return None, [] if chosen == "label" else [f"{table.path} has no column {chosen}."]
-    taken = set(map(name_key, features))
     by_key = {word_key(c): c for c in table.columns if name_key(c) not in taken}
     likely = [by_key[key] for key in LABEL_COLUMNS if key in by_key]
     cells = {column: table.text(column) for column in likely if _holds_names(table, column)}
@@ -54,7 +55,7 @@ def file_columns(table: Table, chosen: str) -> tuple[str | None, list[str]]:
     """The column that surely names or holds the images, or else those that might."""
     if column := table.find(*([] if chosen == "auto" else [chosen]), "path"):
         return column, []
-    if column := next((c for c in table.columns if _holds_images(table, c)), None):
+    if column := next((c for c in table.columns if holds_images(table, c)), None):
         return column, []
     if chosen == "path":
         return None, []
@@ -71,22 +72,22 @@ def is_file_column(column: str) -> bool:
 
 def embedded_images(table: Table, column: str) -> tuple[Texts, Texts] | None:
     """The bytes in each cell, and the path beside them, as Hugging Face stores an image."""
-    if not _holds_images(table, column):
+    if not holds_images(table, column):
         return None
     cells = [c if isinstance(c, dict) else {"bytes": c} for c in table.cells[column].to_pylist()]
     return texts(c.get("bytes") for c in cells), texts(c.get("path") for c in cells)
 
 
-def class_names(table: Table, column: str) -> dict[str, str | None]:
-    """The names that Hugging Face stores for a column's class numbers, where −1 is no label."""
+def class_names(table: Table, column: str) -> tuple[str, ...]:
+    """Return the names that Hugging Face stores for a column's class numbers, if it does."""
     try:
         names = json.loads(table.metadata[b"huggingface"])["info"]["features"][column]["names"]
-        return {"-1": None} | {str(number): str(name) for number, name in enumerate(names)}
+        return tuple(map(str, names))
     except (KeyError, TypeError, ValueError):
-        return {}
+        return ()
 
 
-def _holds_images(table: Table, column: str) -> bool:
+def holds_images(table: Table, column: str) -> bool:
     kind = table.cells[column].type
     if pa.types.is_struct(kind):
         return kind.get_field_index("bytes") >= 0

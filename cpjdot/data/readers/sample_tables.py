@@ -7,13 +7,15 @@ import numpy as np
 
 from cpjdot.data.domain import Domain, Expected, Texts, blanks, is_given, texts
 from cpjdot.data.groups.subjects import column_groups
+from cpjdot.data.matching.classes import match_names
+from cpjdot.data.matching.side_columns import with_side_cells
 from cpjdot.data.provenance import read_provenance
 from cpjdot.data.readers import roles
 from cpjdot.data.readers.feature_columns import feature_columns
 from cpjdot.data.readers.listed_images import ImagesNotFoundError, find_images
 from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
-from cpjdot.names import counted, listing, name_key
+from cpjdot.names import Alert, counted, listing, name_key
 from cpjdot.settings.data import DataSettings
 
 # Up to this many numbers beside the names of images describe them, as a width or an age does.
@@ -22,33 +24,17 @@ MOST_DESCRIPTIVE = 16
 
 
 def read_sample_table(table: Table, data: DataSettings, expected: Expected) -> Domain:
-    features = (*expected.numbers, *(expected.categories or ()), *(data.feature_columns or ()))
-    label, notices = roles.label_column(table, data.label_column, features)
-    taken = set(map(name_key, features)) - {name_key(data.group_by)}
-    free = [column for column in table.columns if column != label and name_key(column) not in taken]
-    groups, grouping = column_groups(free, table.text, data.group_by)
-    named = {key: table.find(key) for key in ("id", "group", "split", "path", "features")}
-    domain = Domain(
-        str(table.path),
-        texts(map(str, range(len(table)))),
-        table.text(label) if label else blanks(len(table)),
-        groups,
-        table.text(named["split"]) if named["split"] else None,
-        notices=(*table.notices, *notices),
-        grouping=grouping,
-    )
-    if id_column := named["id"] or named["path"]:
-        domain = replace(domain, ids=_ids(table, id_column, is_path=not named["id"]))
-    used = {*named.values(), label, *grouping.columns}
-    others = [column for column in table.columns if column not in used]
-
-    if named["features"]:
+    """Turn a table from a file, a frame or a request into samples, one for each row."""
+    domain, others = read_roles(table, data, expected)
+    features = _feature_names(data, expected)
+    if "features" not in map(name_key, features) and (vectors := table.find("features")):
         provenance = read_provenance(table.metadata)
-        domain = replace(domain, features=table.vectors(named["features"]), provenance=provenance)
-        return _noting_unused(domain, others)
-    file, likely = roles.file_columns(table, data.file_column)
+        domain = replace(domain, features=table.vectors(vectors), provenance=provenance)
+        return _noting_unused(domain, [column for column in others if column != vectors])
+    # A frame or a request must never make this open a file.
+    file, likely = (None, []) if table.in_memory else roles.file_columns(table, data.file_column)
     if file:
-        domain = _with_images(domain, table, file, label, data.root)
+        domain = _with_images(domain, table, file, data.root)
         return _noting_unused(domain, [column for column in others if column != file])
 
     numbers, categories, notices = feature_columns(table, others, domain.labels, data, expected)
@@ -56,7 +42,7 @@ def read_sample_table(table: Table, data: DataSettings, expected: Expected) -> D
         likely = [column for column in likely if not numbers or roles.is_file_column(column)]
         for column in (column for column in likely if _can_name_files(table, column)):
             try:
-                found = _with_images(domain, table, column, label, data.root)
+                found = _with_images(domain, table, column, data.root)
             except ImagesNotFoundError as error:
                 if not numbers and roles.is_file_column(column):
                     notices.append(str(error))
@@ -73,7 +59,7 @@ def read_sample_table(table: Table, data: DataSettings, expected: Expected) -> D
             f"which data.feature_columns can name. Its columns are {listing(table.columns)}."
         )
         raise InputError(" ".join([problem, *notices]))
-    if data.file_column not in ("auto", "path"):
+    if data.file_column not in ("auto", "path") and not table.in_memory:
         notices.append(f"{table.path} has no column {data.file_column}, and is read as features.")
     domain = replace(
         domain,
@@ -85,26 +71,91 @@ def read_sample_table(table: Table, data: DataSettings, expected: Expected) -> D
     return _without_notes(domain, table)
 
 
+def read_roles(table: Table, data: DataSettings, expected: Expected) -> tuple[Domain, list[str]]:
+    """Read the ids, labels, groups, splits and side columns, and list the columns that remain.
+
+    A column that is known to be a feature has no other role, whatever its name.
+    """
+    features = _feature_names(data, expected)
+    label, notices = roles.label_column(table, data.label_column, features)
+    taken = set(map(name_key, features))
+    ungrouping = taken - {name_key(data.group_by)}
+    free = [c for c in table.columns if c != label and name_key(c) not in ungrouping]
+    groups, grouping = column_groups(free, table.text, data.group_by)
+    named = {k: None if k in taken else table.find(k) for k in ("id", "group", "split", "path")}
+    if expected.new_samples and table.skipped:
+        count, rows = counted(len(table.skipped), "empty row"), map(str, table.skipped)
+        notices.append(Alert(f"{table.path}: no set is made for {count}: row {listing(rows)}."))
+    domain = Domain(
+        str(table.path),
+        _row_ids(table, named["id"], named["path"], by_place=expected.new_samples),
+        table.text(label) if label else blanks(len(table)),
+        groups,
+        table.text(named["split"]) if named["split"] else None,
+        notices=(*table.notices, *notices),
+        grouping=grouping,
+    )
+    side = {name: column for name in data.side_columns if (column := table.find(name))}
+    domain = with_side_cells(domain, {n: table.text(c) for n, c in side.items()}, data.side_columns)
+    if label and (names := roles.class_names(table, label)):
+        has_images = any(roles.holds_images(table, column) for column in table.columns)
+        if has_images or not data.reads_as_released:
+            domain = _with_class_names(domain, names, expected.classes)
+    used = {*named.values(), label, *grouping.columns, *side.values()}
+    return domain, [column for column in table.columns if column not in used]
+
+
+def _feature_names(data: DataSettings, expected: Expected) -> tuple[str, ...]:
+    return (*expected.numbers, *(expected.categories or ()), *(data.feature_columns or ()))
+
+
+def _row_ids(table: Table, own: str | None, path: str | None, *, by_place: bool) -> Texts:
+    if not table.in_memory and (column := own or path):
+        return _ids(table, column, is_path=not own)
+    places = table.positions if by_place else range(len(table))
+    ids = texts(map(str, places)) if table.index is None else table.index
+    # A caller gets the sets in the order of its rows, so its ids may repeat or be blank.
+    return np.where(is_given(given := table.text(own)), given, ids) if own else ids
+
+
+def _with_class_names(
+    domain: Domain, names: tuple[str, ...], classes: Sequence[str] | None
+) -> Domain:
+    """Name the class numbers, unless the source or the model knows only numbers. −1 is no label."""
+    numbering = {"-1": None} | {str(number): name for number, name in enumerate(names)}
+    if classes and not match_names(names, classes) and match_names(numbering, classes):
+        pairs = listing(f"{number} is {name}" for number, name in enumerate(names))
+        text = (
+            f"{domain.name}: its classes are matched by number, since their names are not known. "
+            f"Check that the numbering is the source's: {pairs}."
+        )
+        return domain.noting(Alert(text))
+    labels = texts(numbering.get(label, label) for label in domain.labels)
+    return replace(domain, labels=labels, class_numbers=names)
+
+
 def _without_notes(domain: Domain, table: Table) -> Domain:
-    """A row with neither a label nor any feature is a footnote, and no sample to fill in."""
+    """A row with neither a label nor any feature is a footnote, and no sample to fill in.
+
+    In memory it stays, since the caller counts on a set for each row.
+    """
     features = np.asarray(domain.features)
     empty = ~domain.has_label & np.isnan(features[:, :1]).all(1)
     empty[empty] = np.isnan(features[empty]).all(1)
     for cells in () if domain.categories is None else domain.categories.T:
         empty &= ~is_given(cells)
-    if empty.all():
+    if empty.all() and not table.in_memory:
         raise InputError(f"{table.path} has no value in any feature column. Fill some in.")
     if not empty.any():
         return domain
-    return domain.take(~empty).noting(
-        f"{table.path}: left out {counted(empty.sum(), 'row')} without a label or any feature: "
-        f"{listing(f'row {row}' for row in table.rows[empty])}."
-    )
+    count, rows = counted(empty.sum(), "row"), listing(f"row {row}" for row in table.rows[empty])
+    if table.in_memory:
+        return domain.noting(Alert(f"{table.path} has no value at all in {count}: {rows}."))
+    text = f"{table.path}: left out {count} without a label or any feature: {rows}."
+    return domain.take(~empty).noting(Alert(text))
 
 
-def _with_images(
-    domain: Domain, table: Table, column: str, label: str | None, root: str | None
-) -> Domain:
+def _with_images(domain: Domain, table: Table, column: str, root: str | None) -> Domain:
     if (embedded := roles.embedded_images(table, column)) is None:
         written = table.text(column)
         _require_filled(table, column, written)
@@ -119,8 +170,7 @@ def _with_images(
         domain = domain.noting(*notices)
     if not table.find("id") and len(set(names) - {None}) == len(names):
         domain = replace(domain, ids=names)
-    classes = roles.class_names(table, label) if label else {}
-    return replace(domain, labels=texts(classes.get(n, n) for n in domain.labels), paths=images)
+    return replace(domain, paths=images)
 
 
 def _can_name_files(table: Table, column: str) -> bool:

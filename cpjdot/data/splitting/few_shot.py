@@ -209,6 +209,11 @@ def _require_rows(
                 remedy = f"Give more rows the split {part}, or set data.use_splits=false"
             if target.grouping.guessed and target.groups is not None:
                 remedy += f". They are grouped by {target.grouping.by}; see data.group_by"
+            elif target.grouping.columns and target.groups is not None:
+                column = target.grouping.columns[0]
+                remedy += (
+                    f". If the column {column} joins unrelated samples, set data.group_by=none"
+                )
             raise InputError(
                 f"The {part} part needs at least {counted(fewest, unit)}, and the {unit}s of "
                 f"{target.name} divide into {sizes}. {remedy}."

@@ -7,12 +7,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from cpjdot.data.limits import check_columns
 from cpjdot.errors import InputError
 from cpjdot.names import name_key
 
@@ -29,26 +31,47 @@ _DECIMAL = re.compile(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?", re.IGNORECASE)
 Record = tuple[int, list[str]]  # the number of a row's first line, and its cells
 
 
-def read_delimited(path: Path, encoding: str) -> tuple[pa.Table, NDArray[np.int64]]:
-    """Trimmed cells, with null for blanks, and the line on which each row starts."""
-    csv.field_size_limit(max(csv.field_size_limit(), 1 << 24))  # a cell can hold a whole vector
-    with path.open(encoding=encoding, newline="") as file:
-        lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in file)
-        sample = _sample(lines)
-        separator = max(SEPARATORS, key=lambda candidate: _fit(sample, candidate))
-        return tabulate(path, _records(path, chain(sample, lines), separator))
+class Grid(NamedTuple):
+    """A table's cells, the number of each row, and those of the empty rows and repeated headers."""
+
+    cells: pa.Table
+    rows: NDArray[np.int64]
+    skipped: tuple[int, ...] = ()
 
 
-def tabulate(path: Path, records: Iterator[Record]) -> tuple[pa.Table, NDArray[np.int64]]:
-    """The rows below the header as columns, and the number of each row."""
-    start = list(islice(records, SAMPLE_ROWS))
-    if not start:
+def read_delimited(path: Path, text: Iterable[str]) -> Grid:
+    """Parse lines into trimmed cells, with null for blanks. Rows are numbered by first line."""
+    csv.field_size_limit(max(csv.field_size_limit(), 1 << 28))  # a cell can hold a whole image
+    lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
+    sample = _sample(lines)
+    if sample and '"[' not in sample[0]:  # refuse before every separator is tried on every line
+        check_columns(path, max(map(sample[0].count, SEPARATORS)) + 1)
+    separator = max(SEPARATORS, key=lambda candidate: _fit(sample, candidate))
+    return tabulate(path, _records(path, chain(sample, lines), separator))
+
+
+def tabulate(path: Path, records: Iterable[Record]) -> Grid:
+    """Find the header, and return the rows below it as columns."""
+    skipped: dict[int, int] = {}  # the width of each such row, by its number
+
+    def kept(rows: Iterable[Record], header: list[str] | None = None) -> Iterator[Record]:
+        for line, cells in rows:
+            if cells != header and any(map(str.strip, cells)):
+                yield line, cells
+            else:
+                skipped[line] = len(cells)
+
+    filled = kept(records)
+    if not (start := list(islice(filled, SAMPLE_ROWS))):
         raise InputError(f"{path} is empty. Give a table with a header and rows.")
     at = _header_position([cells for _, cells in start])
-    header, body = start[at][1], start[at + 1 :]
+    (top, header), body = start[at], start[at + 1 :]
+    check_columns(path, len(header))
     _require_header(path, start[at])
-    rows = (record for record in chain(body, records) if record[1] != header)
-    return _columns(path, _names(header, body), rows)
+    cells, rows = _columns(path, _names(header, body), kept(chain(body, filled), header))
+    # A line without any separator is no row, as in pandas.
+    empty = (line for line, width in skipped.items() if line > top and width >= min(len(header), 2))
+    return Grid(cells, rows, tuple(sorted(empty)))
 
 
 def _sample(lines: Iterator[str]) -> list[str]:
@@ -82,8 +105,7 @@ def _records(path: Path, lines: Iterable[str], separator: str) -> Iterator[Recor
         for cells in reader:
             if reader.line_num > line and any(_swallows_rows(c, separator, cells) for c in cells):
                 raise csv.Error("a quote opens and runs on over the next rows")
-            if any(map(str.strip, cells)):
-                yield line, cells
+            yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {line}: {error}. Correct the quotes there.") from None
@@ -112,10 +134,9 @@ def _header_position(rows: list[list[str]]) -> int:
 
 def _require_header(path: Path, record: Record) -> None:
     line, cells = record
-    number = next((cell for cell in cells if _DECIMAL.fullmatch(cell.strip())), None)
-    if number and not _is_known_header(cells):
+    if any(_DECIMAL.fullmatch(cell.strip()) for cell in cells) and not _is_known_header(cells):
         raise InputError(
-            f"{path} has no header: row {line} already holds numbers, such as {number}. "
+            f"{path} has no header: row {line} already holds decimal numbers. "
             "Add a first row that names the columns."
         )
 
@@ -143,8 +164,11 @@ def _columns(
     while chunk := list(islice(records, CHUNK_CELLS // width + 1)):
         lines.extend(line for line, _ in chunk)
         rows = [_fitted(path, record, width) for record in chunk]
-        for column, cells in zip(chunks, zip(*rows, strict=True), strict=True):
-            column.append(trimmed(pa.array(cells, pa.string())))
+        # One call for all columns, as a wide table would spend its time on calls.
+        by_column = list(chain.from_iterable(zip(*rows, strict=True)))
+        cells = trimmed(pa.array(by_column, pa.string()))
+        for at, column in enumerate(chunks):
+            column.append(cells.slice(at * len(rows), len(rows)))
     columns = [pa.chunked_array(column, pa.string()) for column in chunks]
     return pa.table(columns, names=names), np.array(lines, dtype=np.int64)
 

@@ -1,6 +1,7 @@
 """The one reader of tables: delimited text, Parquet, workbooks and JSON Lines."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from cpjdot.data.limits import check_columns
 from cpjdot.data.tables import json_lines
 from cpjdot.data.tables.delimited import read_delimited
 from cpjdot.data.tables.formats import refuse_other_format
@@ -33,8 +35,11 @@ _SUMMARY = re.compile(
 BATCH_ROWS = 8192
 
 
-def read_table(path: str | Path, encoding: str | None = None) -> Table:
-    """Read any table, whatever its suffix. `encoding` is for legacy code pages."""
+def read_table(path: str | Path, encoding: str | None = None, *, fill_merged: bool = True) -> Table:
+    """Read any table, whatever its suffix.
+
+    `encoding` is for legacy code pages. `fill_merged` repeats a workbook's merged cells.
+    """
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} is not a file. Check the path.")
@@ -43,27 +48,47 @@ def read_table(path: str | Path, encoding: str | None = None) -> Table:
     if path.suffix.lower() in (".parquet", ".pq") or start.startswith(b"PAR1\x15"):
         table = _read_parquet(path)
     elif is_workbook(path, start):
-        table = _without_summary(Table(path, *read_workbook(path)))
+        grid, notices = read_workbook(path, fill_merged=fill_merged)
+        table = _without_summary(Table(path, *grid, notices))
     else:
         refuse_other_format(path, start)
         encoding, notices = detect_encoding(path, encoding)
         if path.suffix.lower() in json_lines.SUFFIXES or start.startswith((b'{"', b"[{")):
-            table = Table(path, *json_lines.read_json_lines(path, encoding), notices)
+            table = Table(path, *json_lines.read_json_lines(path, encoding), notices=notices)
         else:
-            table = _without_summary(Table(path, *read_delimited(path, encoding), notices))
+            with path.open(encoding=encoding, newline="") as text:
+                table = _without_summary(Table(path, *read_delimited(path, text), notices))
     if not len(table):
         raise InputError(f"{path} has a header and no rows. Add some, or check the path.")
+    return with_named_columns(table)
+
+
+def with_named_columns(table: Table) -> Table:
+    """Drop the columns that only number the rows, and refuse two columns of one name."""
     table = _without_index(table)
-    if len(set(table.columns)) < len(table.columns):
-        repeated = next(name for name in table.columns if table.columns.count(name) > 1)
-        raise InputError(f"{path} has several columns named '{repeated}'. Rename them.")
+    if repeated := [name for name, count in Counter(table.columns).items() if count > 1]:
+        raise InputError(f"{table.path} has several columns named '{repeated[0]}'. Rename them.")
     return table
+
+
+def plain_columns(cells: pa.Table) -> pa.Table:
+    """Trim the headers, and give each column a type that Arrow's functions on text accept."""
+
+    def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
+        if pa.types.is_dictionary(column.type):
+            values = (plain(pa.chunked_array([c.dictionary])) for c in column.chunks)
+            parts = [v.take(c.indices) for v, c in zip(values, column.chunks, strict=True)]
+            return pa.chunked_array([c for p in parts for c in p.chunks]) if parts else column
+        return column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column
+
+    return pa.table(list(map(plain, cells.columns)), names=[n.strip() for n in cells.column_names])
 
 
 def _read_parquet(path: Path) -> Table:
     try:
         # In batches, since decoding a column of lists takes several times its own room.
         with pq.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20) as file:
+            check_columns(path, len(file.schema_arrow))
             cells = pa.Table.from_batches(file.iter_batches(BATCH_ROWS), file.schema_arrow)
     except (pa.ArrowException, OSError) as error:
         raise damaged(path, f"it is not a whole Parquet file: {error}".strip()) from None
@@ -71,16 +96,11 @@ def _read_parquet(path: Path) -> Table:
     version = metadata.get(b"format_version", b"")
     if version.isdigit():
         check_version(path, int(version))
-    columns = [
-        column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
-        for column in cells.columns
-    ]
-    cells = pa.table(columns, names=[name.strip() for name in cells.column_names])
-    rows = np.arange(1, len(cells) + 1)
+    table = Table(path, plain_columns(cells), np.arange(1, len(cells) + 1), metadata=metadata)
+    columns = table.cells.columns
     if columns and all(column.null_count for column in columns):
-        filled = np.any([column.is_valid().to_numpy() for column in columns], axis=0)
-        cells, rows = cells.filter(filled), rows[filled]
-    return Table(path, cells, rows, metadata=metadata)
+        return table.filter(np.any([column.is_valid().to_numpy() for column in columns], axis=0))
+    return table
 
 
 def _without_summary(table: Table) -> Table:

@@ -1,4 +1,4 @@
-"""JSON Lines, or a JSON list of records, as columns of text."""
+"""JSON Lines, a JSON list of records, or an annotation tool's JSON, as columns of text."""
 
 import json
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ def read_json_lines(path: Path, encoding: str) -> tuple[pa.Table, NDArray[np.int
     rows: list[int] = []
     columns: dict[str, dict[int, str]] = {}
     for row, record in _records(path, path.read_text(encoding).lstrip("\ufeff")):
+        record = _studio_record(record)
         if not isinstance(record, dict) or (not rows and _is_document(record)):
             raise InputError(f"{path} is JSON, but row {row} is no record of a sample. {_REMEDY}")
         rows.append(row)
@@ -35,6 +36,9 @@ def read_json_lines(path: Path, encoding: str) -> tuple[pa.Table, NDArray[np.int
 
 
 def _records(path: Path, text: str) -> Iterator[tuple[int, Any]]:
+    if labels := _fiftyone_records(text):
+        yield from enumerate(labels, 1)
+        return
     line = 0
     try:
         if text.lstrip().startswith("["):
@@ -47,6 +51,35 @@ def _records(path: Path, text: str) -> Iterator[tuple[int, Any]]:
         raise InputError(
             f"{path}, line {line + error.lineno} is not a whole JSON record: {error.msg}. {_REMEDY}"
         ) from None
+
+
+def _fiftyone_records(text: str) -> list[dict[str, Any]]:
+    """Turn FiftyOne's `labels.json` for classification into records. Other text gives none."""
+    try:
+        document = json.loads(text) if text.lstrip().startswith("{") else {}
+        names, labels = dict(enumerate(document.get("classes") or [])), document["labels"].items()
+    except (ValueError, KeyError, AttributeError):
+        return []
+    records = []
+    for file, label in labels:
+        label = label.get("label") if isinstance(label, dict) else label
+        if isinstance(label, list | dict):  # detections, or several tags
+            return []
+        records.append({"filename": file, "label": names.get(label, label)})
+    return records
+
+
+def _studio_record(record: Any) -> Any:
+    """Flatten a task of Label Studio's full JSON export to a row of its CSV export."""
+    try:
+        done = [one for one in record["annotations"] if not one.get("was_cancelled")]
+        values = [result["value"] for one in done for result in one["result"]]
+        choices = list(dict.fromkeys(name for v in values for name in v.get("choices", ())))
+        choice = {"choices": choices} if len(choices) > 1 else next(iter(choices), None)
+        marks = {"id": record["id"], "annotation_id": None, "annotator": None}
+        return {**record["data"], **marks, "choice": choice}
+    except (KeyError, TypeError, AttributeError):
+        return record
 
 
 def _is_document(record: dict[str, Any]) -> bool:

@@ -27,21 +27,39 @@ class Table:
     """A file's cells. `rows` holds each row's number in the file, for messages.
 
     `columns` are the headers as written, trimmed. Blank rows and index columns are gone.
-    `metadata` is that of a Parquet file.
+    `skipped` numbers the rows below the header that are gone. `metadata` is a Parquet file's.
+
+    A table `in_memory` came from a frame or a request. Its `path` is only a name, it keeps every
+    row, and no error quotes its cells. It may have an `index` that names its rows, and columns
+    whose type declares them `categorical`.
     """
 
     path: Path
     cells: pa.Table
     rows: NDArray[np.int64]
+    skipped: tuple[int, ...] = ()
     notices: tuple[str, ...] = ()
     metadata: Mapping[bytes, bytes] = field(default_factory=dict)
+    in_memory: bool = False
+    index: NDArray[np.object_] | None = None
+    categorical: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
         return self.cells.column_names
+
+    @property
+    def positions(self) -> NDArray[np.int64]:
+        """Each row's place below the header, counted from 0 and with the skipped rows."""
+        return np.arange(len(self)) + np.searchsorted(self.skipped, self.rows)
+
+    def filter(self, kept: NDArray[np.bool_]) -> Self:
+        """Keep these rows of a file, and note the others as skipped."""
+        skipped = tuple(sorted([*self.skipped, *self.rows[~kept].tolist()]))
+        return replace(self, cells=self.cells.filter(kept), rows=self.rows[kept], skipped=skipped)
 
     @cached_property
     def index_columns(self) -> list[str]:
@@ -128,7 +146,7 @@ class Table:
             row, at = np.unravel_index(finite.argmin(), finite.shape)
             others = finite.size - finite.sum() - 1
             more = f" {counted(others, 'other cell')} cannot be used either." if others else ""
-            if allow_missing and self.is_text(columns[int(at)]):
+            if allow_missing and self.is_text(columns[int(at)]) and not self.in_memory:
                 more += " If the column holds categories, name it in data.categorical."
             raise InputError(self._complaint(int(row), columns[int(at)], mark) + more)
         return matrix
@@ -155,7 +173,7 @@ class Table:
         matrix = np.empty((len(self), width), np.float32)
         for block in (slice(start, start + step) for start in range(0, len(self), step)):
             values = pa.table({column: pc.list_flatten(lists[block])})
-            one_per_row = Table(self.path, values, self.rows[block].repeat(width))
+            one_per_row = replace(self, cells=values, rows=self.rows[block].repeat(width))
             matrix[block] = one_per_row.numbers([column]).reshape(-1, width)
         return matrix
 
@@ -219,9 +237,12 @@ class Table:
         place, cell = self.where(row, column), self.cells[column][row].as_py()
         if cell is None:
             return f"{place} is blank. Fill in a number, or remove the row."
+        shown = f"{str(cell)[:40]!r}"
+        if self.in_memory:
+            cell = shown = "a value that cannot be used"
         if mark is None and self._floats(column, ".")[row].is_valid:
             return (
                 f"{place} holds {cell}, where the mark could part decimals or thousands. Write "
                 "all numbers with a decimal point and no thousands separator."
             )
-        return f"{place} holds {str(cell)[:40]!r}. Give a finite number, or remove the row."
+        return f"{place} holds {shown}. Give a finite number, or remove the row."

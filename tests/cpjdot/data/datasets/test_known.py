@@ -187,7 +187,7 @@ def test_the_challenge_of_2020(tmp_path):
 def test_images_without_a_record_are_counted_and_can_be_predicted(tmp_path):
     write_image(write_ham10000(tmp_path) / "new.jpg")
     assert "1 other image: new.jpg. Passed over 1 mask" in notice(read_samples(tmp_path), "48 of")
-    every = read_samples(tmp_path, every_image=True, expected=Expected(every_file=True))
+    every = read_samples(tmp_path, every_image=True, expected=Expected(new_samples=True))
     assert (len(every), every.ids[-1]) == (49, "new.jpg")
 
 

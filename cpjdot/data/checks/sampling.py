@@ -1,30 +1,42 @@
 """Signs that the labelled rows are no random sample of the pool, as the guarantee assumes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from cpjdot.conformal.splits import group_codes, one_per_group
+from cpjdot.data.checks import two_sample
 from cpjdot.data.samples import Part, Samples, Task
 from cpjdot.names import Caveat
 
-# The alarm needs a larger distance than every one of these shuffles gives, so it is false once
-# in a thousand. Most random samples are cleared by the first batch.
-SHUFFLES = (39, 960)
-ROWS_PER_SIDE = 400
+# The most rows that a test sees, which bounds its time and memory. Labelled rows get the most, as
+# each that is left out may be half of a related pair.
+MOST_LABELLED, MOST_OTHERS, MOST_SOURCE, MOST_FOR_ENERGY = 2000, 1000, 1000, 400
 # Fewer labels tie too easily for equal counts to mean anything.
 FEWEST_EQUAL = 20
 
 _LABELLED: tuple[Part, ...] = ("labeled", "validation", "heldout")
 
+# From samples to their features, and to a classifier's scores [rows, classes]. Neither may depend
+# on which of them have a label.
+Describe = Callable[[Samples], tuple[NDArray, NDArray]]
 
-def sampling_caveats(task: Task) -> list[str]:
+RELATED = (
+    "The labelled samples seem to come in related groups, such as several of one patient: they "
+    "are each other's closest neighbours more often than random samples are (p ≤ "
+    f"{two_sample.RELATED_RATE:g}). Coverage for new subjects can then be far below the promise. "
+    "Name each sample's subject in a `group` column (in Python, groups=), or label one per subject."
+)
+
+
+def sampling_caveats(task: Task, embed: Callable[[Samples], NDArray] | None = None) -> list[str]:
     """Compare the rows that calibrate with the others, wherever the input chose between them.
 
-    Parts that were drawn at random from the same rows cannot differ, and are not tested.
+    Parts that were drawn at random from the same rows cannot differ, and are not tested. Images
+    without features are compared only if `embed` is there to make some.
     """
     # Without a held-out part, the validation rows are those that calibrate.
     given = set(task.given_parts) - (set() if len(task.heldout) else {"heldout", "validation"})
@@ -43,52 +55,81 @@ def sampling_caveats(task: Task) -> list[str]:
     is_even = "unlabeled" not in given and _could_be_even(task.validation, task.heldout)
     if not is_even and (count := _equal_count(chosen)):
         signs.append(f"they have {count:,} of each class, as if chosen by class")
-    if not task.has_images:
-        generator = np.random.default_rng(0)
-        sides = [_independent_rows(parts, generator) for parts in (chosen, others)]
-        if told_apart(sides[0], sides[1], generator):
-            signs.append(f"a two-sample test tells them apart (p = {1 / (sum(SHUFFLES) + 1):g})")
-    if not signs:
-        return []
-    text = (
+    features = embed if task.has_images else lambda samples: np.asarray(samples.features)
+    if features is None:
+        return _caveats(names, signs)
+
+    def describe(samples: Samples) -> tuple[NDArray, NDArray]:
+        source = _independent([task.source], MOST_SOURCE, np.random.default_rng(0))
+        rows = features(samples)
+        return rows, two_sample.source_scores(features(source), source.labels, rows)
+
+    found, is_related = signs_in_features(chosen, others, describe)
+    # A given held-out part is rightly made of whole subjects, and no model trains on it.
+    return _caveats(names, signs + found, is_related and "heldout" not in given)
+
+
+def draw_caveats(labelled: Samples, unlabelled: Samples, describe: Describe) -> list[str]:
+    """Compare new calibration samples with unlabelled ones that they should be a random part of."""
+    names = "labelled samples", "the unlabelled ones"
+    return _caveats(names, *signs_in_features([labelled], [unlabelled], describe))
+
+
+def signs_in_features(
+    chosen: Sequence[Samples], others: Sequence[Samples], describe: Describe
+) -> tuple[list[str], bool]:
+    """Return in words how the chosen samples differ from the others, and if they seem related."""
+    if not (sum(map(len, chosen)) and sum(map(len, others))):
+        return [], False
+    generator = np.random.default_rng(0)
+    first = _independent(chosen, MOST_LABELLED, generator)
+    count, both = len(first), _joined([first, _independent(others, MOST_OTHERS, generator)])
+    rows, scores = describe(both)
+    few = min(count, MOST_FOR_ENERGY)
+    signs = {
+        f"a classifier finds another mix of classes in them (p ≤ {two_sample.CLASS_MIX_RATE:g})": (
+            two_sample.differ_in_classes(scores, count, generator)
+        ),
+        f"a classifier finds them easier or harder (p ≤ {two_sample.CLEARNESS_RATE:g})": (
+            two_sample.differ_in_clearness(scores, count, generator)
+        ),
+        f"a two-sample test tells them apart (p = {two_sample.ENERGY_RATE:g})": (
+            two_sample.differ_in_features(
+                rows[count - few :][: few + MOST_FOR_ENERGY], few, generator
+            )
+        ),
+    }
+    is_related = two_sample.are_related(rows, count, generator)
+    return [sign for sign, is_found in signs.items() if is_found], is_related
+
+
+def _caveats(names: tuple[str, str], signs: list[str], is_related: bool = False) -> list[str]:
+    picked = (
         f"The {names[0]} do not look like a random draw from the same population as {names[1]}: "
         f"{', and '.join(signs)}. The guarantee holds for samples like the former, and may "
-        "not carry over to others. Label a random sample; if only the shares of the classes "
-        "differ, eval.calibration=class also restores it."
+        "not carry over to others. Label a random sample, as `cpjdot label` draws it. If only the "
+        "shares of the classes differ, eval.calibration=class also restores it, and extra cases "
+        "of a protected class do no harm."
     )
-    return [Caveat(text)]
+    return [Caveat(text) for text, holds in ((RELATED, is_related), (picked, signs)) if holds]
 
 
-def told_apart(one: NDArray, other: NDArray, generator: np.random.Generator) -> bool:
-    """A permutation test of the energy distance, exact for exchangeable rows."""
-    if not (len(one) and len(other)):
-        return False
-    rows = np.concatenate([one, other], dtype=np.float32)
-    rows -= rows.mean(0)
-    rows /= np.maximum(np.sqrt(np.einsum("ij,ij->j", rows, rows)), np.finfo(np.float32).tiny)
-    products = rows @ rows.T
-    lengths = products.diagonal()
-    distances = np.sqrt(np.maximum(lengths[:, None] + lengths - 2 * products, 0), dtype=np.float64)
-
-    def energy(weights: NDArray[np.float64]) -> NDArray[np.float64]:
-        return -((weights @ distances) * weights).sum(-1)
-
-    weights = np.repeat([1 / len(one), -1 / len(other)], [len(one), len(other)])
-    observed = energy(weights) - 1e-9  # rounding must not break a tie
-    shuffles = (generator.permuted(np.tile(weights, (count, 1)), axis=1) for count in SHUFFLES)
-    return all(energy(shuffled).max() < observed for shuffled in shuffles)
+def _independent(parts: Sequence[Samples], most: int, generator: np.random.Generator) -> Samples:
+    """Draw one row from each of up to `most` groups, in random order."""
+    parts = [part for part in parts if len(part)]
+    names = np.concatenate([part.ids if part.groups is None else part.groups for part in parts])
+    has_groups = any(part.groups is not None for part in parts)
+    rows = one_per_group(group_codes(names if has_groups else None, len(names)), generator)
+    rows = generator.choice(rows, min(most, len(rows)), replace=False)
+    ends = np.cumsum([len(part) for part in parts])
+    owners = np.searchsorted(ends, rows, side="right")
+    taken = [part.take(rows[owners == at] - ends[at] + len(part)) for at, part in enumerate(parts)]
+    return _joined(taken).take(generator.permutation(len(rows)))
 
 
-def _independent_rows(parts: Sequence[Samples], generator: np.random.Generator) -> NDArray:
-    """The features of one random row from each of up to `ROWS_PER_SIDE` random groups."""
-    rows = [
-        one_per_group(group_codes(part.groups, len(part)), generator) if len(part) else np.arange(0)
-        for part in parts
-    ]
-    sizes = list(map(len, rows))
-    counts = generator.multivariate_hypergeometric(sizes, min(sum(sizes), ROWS_PER_SIDE))
-    picks = (generator.choice(own, n, replace=False) for own, n in zip(rows, counts, strict=True))
-    return np.concatenate([np.asarray(p.features)[at] for p, at in zip(parts, picks, strict=True)])
+def _joined(parts: Sequence[Samples]) -> Samples:
+    names = [name for name in vars(parts[0]) if all(vars(p)[name] is not None for p in parts)]
+    return Samples(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
 
 
 def _equal_count(parts: Sequence[Samples]) -> int | None:

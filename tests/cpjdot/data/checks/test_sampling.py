@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from sklearn.linear_model import Ridge
+from sklearn.preprocessing import scale
 
-from cpjdot.data.checks import sampling
+from cpjdot.data.checks import two_sample
 from cpjdot.data.domain import Domain, Domains, texts
 from cpjdot.data.load import split_task
 from cpjdot.settings import Settings
@@ -47,10 +49,69 @@ def test_a_given_heldout_part_is_compared_with_the_rest():
     assert "held-out samples do not look" in caveats("ab" * 230, features, splits=splits)
 
 
-def test_false_alarms_keep_their_rate_under_a_strong_patient_effect(monkeypatch):
-    monkeypatch.setattr(sampling, "SHUFFLES", (4, 5))  # one in ten, so that it can be measured
-    labels, patients = [*"aab" * 20, *[None] * 90], np.arange(150) // 5
-    tables = [noise(30, seed)[patients] + 0.1 * noise(150, seed + 1000) for seed in range(200)]
-    grouped = np.mean([bool(caveats(labels, table, map(str, patients))) for table in tables])
-    assert grouped == pytest.approx(0.1, abs=0.065)  # three standard errors
-    assert np.mean([bool(caveats(labels, table)) for table in tables[:20]]) > 0.6
+def test_a_patients_rows_are_noticed_unless_their_group_is_known():
+    labels, patients = [*"aab" * 20, *[None] * 240], np.arange(300) // 2
+    tables = [noise(150, seed)[patients] + 0.2 * noise(300, seed + 1000) for seed in range(20)]
+    assert all("related groups" in caveats(labels, table) for table in tables)
+    assert sum("related groups" in caveats(labels, t, map(str, patients)) for t in tables) <= 2
+
+
+def hand_picked(seed, keep):
+    """The caveats of 100 labels that `keep` picks. One of 100 columns tells of the class."""
+    generator = np.random.default_rng(seed)
+    is_sick, features = generator.random(1600) < 0.42, generator.normal(size=(1600, 100))
+    features[:, 0] += 2 * is_sick
+    labels = np.where(is_sick, "sick", "well").astype(object)
+    picked = 800 + np.flatnonzero(keep(is_sick, features, generator)[800:])[:100]
+    labels[400:800], rows = None, [*range(400, 800), *picked]
+    source, target = (
+        Domain("d", texts(map(str, own)), labels[own], features=np.float32(features[own]))
+        for own in (np.arange(400), rows)
+    )
+    return " ".join(split_task(Domains(("sick", "well"), source, target), Settings()).caveats)
+
+
+def test_labels_picked_by_class_are_noticed_and_not_called_related():
+    def mostly_sick(is_sick, _, generator):  # 80%
+        return is_sick | (generator.random(len(is_sick)) < 0.18)
+
+    found = [hand_picked(seed, mostly_sick) for seed in range(20)]
+    assert sum("another mix of classes" in text for text in found) >= 15
+    assert sum("tells them apart" in text for text in found) <= 5
+    assert sum("related groups" in text for text in found) <= 2
+
+
+def test_labels_of_only_the_clear_cases_are_noticed():
+    found = [
+        hand_picked(seed, lambda _, rows, __: abs(rows[:, 0] - 0.84) > 1.6) for seed in range(9)
+    ]
+    assert sum("easier or harder" in text for text in found) >= 7
+
+
+@pytest.mark.parametrize("kind", ["continuous", "yes or no"])
+@pytest.mark.parametrize(
+    ("test", "rate"),
+    [
+        (two_sample.are_related, "RELATED_RATE"),
+        (two_sample.differ_in_classes, "CLASS_MIX_RATE"),
+        (two_sample.differ_in_clearness, "CLEARNESS_RATE"),
+        (two_sample.differ_in_features, "ENERGY_RATE"),
+    ],
+)
+def test_false_alarms_keep_their_rate(monkeypatch, kind, test, rate):
+    monkeypatch.setattr(two_sample, "SHUFFLES", 19)
+    monkeypatch.setattr(two_sample, rate, 0.1)  # so that it can be measured
+    generator = np.random.default_rng(0)
+    tables = generator.normal(size=(400, 60, 4))
+    tables = tables if kind == "continuous" else np.float32(tables > 0.8)
+    alarms = np.mean([test(table, 20, generator) for table in tables])
+    # Within three standard errors. Ties only make a test more careful.
+    assert (0.055 if kind == "continuous" else 0) <= alarms <= 0.145
+
+
+def test_wide_and_tall_sources_get_ridge_regressions_scores():
+    for rows in (4, 40):
+        source, labels, new = noise(rows), np.arange(rows) % 3, noise(9, 1)
+        ridge = Ridge(alpha=rows).fit(scale(source), np.eye(3)[labels])
+        scores = two_sample.source_scores(source, labels, new)
+        np.testing.assert_allclose(scores, ridge.predict(scale(new)) - ridge.intercept_, atol=1e-5)

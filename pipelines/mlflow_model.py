@@ -3,8 +3,7 @@
 import os
 import tempfile
 import warnings
-from importlib.metadata import version
-from importlib.util import find_spec
+from importlib.metadata import distributions, version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +19,11 @@ if TYPE_CHECKING:
 REQUIREMENTS = (
     *("charset-normalizer", "numpy", "pandas", "pillow", "pyarrow", "pydantic", "safetensors"),
     *("openpyxl", "scipy", "torch", "torchvision", "tqdm"),
+)
+# Optional. All but the first decode compressed files.
+DICOM_LIBRARIES = (
+    *("pydicom", "pylibjpeg", "pylibjpeg-libjpeg", "pylibjpeg-openjpeg", "pylibjpeg-rle"),
+    *("pyjpegls", "python-gdcm"),
 )
 
 
@@ -87,8 +91,8 @@ def _requirements(card: ModelCard) -> list[str]:
     for config in (card.backbone_config, *(backbone["backbone_config"] for backbone in more)):
         if config is not None:
             names |= {library(config), "huggingface-hub"}
-    if card.takes_images and find_spec("pydicom"):
-        names.add("pydicom")
+    if card.takes_images:
+        names |= {name for name in DICOM_LIBRARIES if any(distributions(name=name))}
     return [f"{name}=={version(name).split('+')[0]}" for name in sorted(names)]
 
 

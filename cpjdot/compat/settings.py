@@ -29,6 +29,7 @@ SINCE_0_2_0: list[Later] = [
     Later("data.max_classes", None),
     Later("data.reader_version", 1),
     # model
+    Later("model.dicom_headers", False),
     # train
     # method
     # eval

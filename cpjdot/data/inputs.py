@@ -79,7 +79,7 @@ def read_samples(
 
 def with_related(samples: Domain, data: DataSettings) -> Domain:
     """Add the groups that no column names: patients in paths or headers, and altered copies."""
-    samples = with_patients(samples, data.group_by)
+    samples = with_patients(samples, data.group_by, studies=not data.reads_as_released)
     if data.reads_as_released or not data.group_copies or data.group_by == "none":
         return samples
     return group_altered_copies(samples)

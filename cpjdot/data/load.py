@@ -72,7 +72,11 @@ def load_task(settings: Settings) -> Task:
     (10, (5000, 64), (20,))
     """
     domains = read_domains(settings.data)
-    verified = verify_domains(domains, skip_unreadable=settings.data.skip_unreadable)
+    verified = verify_domains(
+        domains,
+        skip_unreadable=settings.data.skip_unreadable,
+        dicom_headers=settings.model.dicom_headers,
+    )
     return split_task(verified, settings)
 
 

@@ -75,7 +75,11 @@ class ImageLoader:
         if isinstance(source, Image.Image):
             return self._resize(upright(source))
         if (image := self._kept.get((source, draft))) is None:
-            image = self._resize(decode(source, at_least=2 * self.resized_side if draft else None))
+            at_least, headers = (
+                2 * self.resized_side if draft else None,
+                self.settings.dicom_headers,
+            )
+            image = self._resize(decode(source, at_least=at_least, dicom_headers=headers))
             size = BYTES_PER_PIXEL * image.width * image.height
             with self._keeping:
                 if size <= self._room and self._kept.setdefault((source, draft), image) is image:

@@ -219,6 +219,8 @@ def _backbone_key(backbone: Backbone, settings: ModelSettings) -> str:
     shaping = {key: value for key, value in values.items() if value != _UNKEYED.get(key)}
     if settings.allows_half:
         shaping["precision"] = "half"
+    if settings.dicom_headers and settings.white_level != "auto":  # which means no deep images
+        shaping["dicom_headers"] = True
     text = json.dumps(shaping, separators=(",", ":"), ensure_ascii=False)
     digest = hashlib.sha256(f"{PREPROCESSING_VERSION}{text}".encode())
     if settings.has_factory:

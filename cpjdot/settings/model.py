@@ -39,8 +39,9 @@ class ModelSettings(Section):
     std: Annotated[tuple[Positive, Positive, Positive], _ACCEPT_AUTO, _AS_IT_IS] = AUTO
     resize: Literal["auto", "stretch", "crop"] = "auto"
     interpolation: Literal["auto", "bilinear", "bicubic"] = "auto"
-    white_level: Literal["auto", "image", "format"] | float = "auto"
+    white_level: Literal["auto", "image", "format", "window"] | float = "auto"
     black_level: Annotated[float, _ACCEPT_AUTO, _AS_IT_IS] = AUTO
+    dicom_headers: bool = True  # heed padding, windows and an enhanced file's rescaling
     precision: Literal["auto", "half", "float32"] = "auto"
     batch_norm: Literal["joint", "frozen"] = "joint"
     affine_bottleneck: bool = False  # no ReLU after the hidden layer, whatever the method
@@ -86,7 +87,7 @@ class ModelSettings(Section):
         try:
             return validate(value)
         except ValueError:
-            raise ValueError("use auto, image, format or a number") from None
+            raise ValueError("use auto, image, format, window or a number") from None
 
     @model_validator(mode="after")
     def _white_is_above_black(self) -> Self:

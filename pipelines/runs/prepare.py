@@ -88,7 +88,9 @@ def check_data(settings_list: Sequence[Settings]) -> CheckedData:
         from cpjdot.models.backbones import check_backbone
 
         check_backbone(first.model)
-    domains = verify_domains(domains, skip_unreadable=first.data.skip_unreadable)
+    domains = verify_domains(
+        domains, skip_unreadable=first.data.skip_unreadable, dicom_headers=first.model.dicom_headers
+    )
     tasks = [split_task(domains, settings) for settings in settings_list]
     logger.info("%s\n", describe(tasks[0], first.eval, first.method.name))
     return CheckedData(domains, settings_list, tasks)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from tqdm import tqdm
 from cpjdot.data.domain import Domain, Domains
 from cpjdot.data.groups.copies import DIGEST_BYTES, digest, row_digests
 from cpjdot.data.images.decoding import Encoded, UnreadableImageError, as_rgb, decode
-from cpjdot.data.images.levels import EXTENT, LevelRule, extent
+from cpjdot.data.images.levels import EXTENT, LevelRule, extent, window_notices
 from cpjdot.errors import InputError
 from cpjdot.names import counted, listing
 
@@ -30,10 +31,14 @@ FAULTS_SHOWN = 50
 Result = TypeVar("Result")
 
 
-def verify_domains(domains: Domains, *, skip_unreadable: bool) -> Domains:
+def verify_domains(
+    domains: Domains, *, skip_unreadable: bool, dicom_headers: bool = True
+) -> Domains:
     """Both domains with their `digests`. One error lists the unreadable images of both."""
     (source, target), unreadable = inspect(
-        [domains.source, domains.target], skip_unreadable=skip_unreadable
+        [domains.source, domains.target],
+        skip_unreadable=skip_unreadable,
+        dicom_headers=dicom_headers,
     )
     if unreadable and not (skip_unreadable and len(source) and len(target)):
         raise unreadable_error(unreadable)
@@ -49,7 +54,7 @@ def verify_images(domain: Domain, *, skip_unreadable: bool) -> Domain:
 
 
 def inspect(
-    domains: Sequence[Domain], *, skip_unreadable: bool
+    domains: Sequence[Domain], *, skip_unreadable: bool, dicom_headers: bool = True
 ) -> tuple[list[Domain], dict[str, str]]:
     """Each domain's readable samples with their digests, and why each other image is unreadable."""
     inspected = []
@@ -58,7 +63,8 @@ def inspect(
         if domain.features is not None:
             inspected.append(replace(domain, digests=row_digests(domain.features)))
             continue
-        results = list(map_files(_examine, list(np.asarray(domain.paths)), "Checking"))
+        examine = partial(_examine, dicom_headers=dicom_headers)
+        results = list(map_files(examine, list(np.asarray(domain.paths)), "Checking"))
         readable = np.array([not isinstance(result, str) for result in results])
         if not readable.all():
             images = zip(np.asarray(domain.paths)[~readable], domain.ids[~readable], strict=True)
@@ -109,7 +115,7 @@ def contrast_notices(domain: Domain, rule: LevelRule) -> list[str]:
             "Masks are no samples, and 16-bit colour is read by its upper 8 bits.",
         ),
     ]
-    return [
+    return window_notices(name, extents, rule) + [
         f"{name}: {rows.sum():,} of {len(ids):,} images come out {fault}: "
         f"{listing(ids[rows])}. {why}"
         for fault, rows, why in cases
@@ -129,10 +135,10 @@ def map_files(
                 yield result
 
 
-def _examine(path: Encoded) -> tuple[bytes, tuple[float, float, float]] | str:
+def _examine(path: Encoded, *, dicom_headers: bool) -> tuple[bytes, tuple[float, ...]] | str:
     """A digest of what an image shows, whatever its metadata, and its extent; or its fault."""
     try:
-        image = decode(path, at_least=DECODED_SIDE)
+        image = decode(path, at_least=DECODED_SIDE, dicom_headers=dicom_headers)
     except UnreadableImageError as error:
         return error.cause
     rgb = as_rgb(image, "image")

@@ -54,7 +54,9 @@ def open_image(
     return as_rgb(decode(source, at_least=at_least), levels)
 
 
-def decode(source: Encoded, *, at_least: int | None = None) -> Image.Image:
+def decode(
+    source: Encoded, *, at_least: int | None = None, dicom_headers: bool = True
+) -> Image.Image:
     """A whole file, whatever its suffix says, upright; or raise `UnreadableImageError`.
 
     With `at_least`, a large JPEG is decoded at a fraction of its size, which is several times
@@ -65,7 +67,7 @@ def decode(source: Encoded, *, at_least: int | None = None) -> Image.Image:
             if dicom.has_mark(file):
                 dataset = dicom.read_dataset(file)
                 _check_size(dataset.Columns, dataset.Rows)
-                return dicom.first_frame(file, dataset)
+                return dicom.first_frame(file, dataset, headers=dicom_headers)
             image = Image.open(file, formats=tuple(_SUFFIXES_BY_FORMAT))
             _check_size(*image.size)
             if at_least is not None:

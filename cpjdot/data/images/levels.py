@@ -14,16 +14,22 @@ from PIL import Image
 from cpjdot.settings.model import ModelSettings
 
 Levels = tuple[float, float]
-# One pair for all images; or each image's own; or what its format can hold.
-LevelRule = Levels | Literal["image", "format"]
+# One pair for all images; or each image's own; or what its format can hold; or its window.
+LevelRule = Levels | Literal["image", "format", "window"]
+# Keys of a DICOM image's `info`: a mask of the pixels that are no data, and its display levels.
+PADDING, WINDOW = "dicom_padding", "dicom_window"
 
 # This share of an image's pixels at either end, such as hot pixels, does not set a level.
 OUTLIERS = 0.001
 # Values may exceed a level by this share before the next level is taken. They are clipped.
 OVERSHOOT = 0.05
 
-# An image's least and greatest value, and the white level of its format if it is deep, else NaN.
-EXTENT = np.dtype([("least", "f4"), ("greatest", "f4"), ("format_white", "f4")])
+# A window that gets fewer of the 256 greys is worth a notice.
+FEWEST_GREYS = 64
+
+# An image's least and greatest value, the white level of its format if it is deep, and the width
+# of its display window. The last two may be NaN.
+EXTENT = np.dtype([("least", "f4"), ("greatest", "f4"), ("format_white", "f4"), ("window", "f4")])
 
 
 def level_rule(settings: ModelSettings, shared: Levels | None = None) -> LevelRule:
@@ -32,7 +38,7 @@ def level_rule(settings: ModelSettings, shared: Levels | None = None) -> LevelRu
     if white == "auto" and shared is not None:
         return shared
     if isinstance(white, str):
-        return "format" if white == "format" else "image"
+        return "image" if white == "auto" else white
     return (0.0 if isinstance(black, str) else black, white)
 
 
@@ -41,18 +47,35 @@ def is_deep(image: Image.Image) -> bool:
 
 
 def value_range(image: Image.Image) -> tuple[float, float]:
-    """A deep image's least and greatest value, but for outliers."""
+    """A deep image's least and greatest value, but for outliers and padding."""
     values = _values(image)
+    if (padding := image.info.get(PADDING)) is not None:
+        values = np.zeros(1, np.float32) if padding.all() else values[~padding]
     least, greatest = np.quantile(values, [OUTLIERS, 1 - OUTLIERS], method="nearest").tolist()
     # On a plain background, the outliers are the picture.
     return (least, greatest) if least < greatest else (float(values.min()), float(values.max()))
 
 
-def extent(image: Image.Image, rgb: Image.Image) -> tuple[float, float, float]:
+def extent(image: Image.Image, rgb: Image.Image) -> tuple[float, ...]:
     """The `EXTENT` of an image, given also in 8 bits."""
     if is_deep(image):
-        return *value_range(image), _format_levels(image, _values(image))[1]
-    return 0, int(np.asarray(rgb).max()), math.nan
+        black, white = image.info.get(WINDOW) or (math.nan, math.nan)
+        return *value_range(image), _format_levels(image, _values(image))[1], white - black
+    return 0, int(np.asarray(rgb).max()), math.nan, math.nan
+
+
+def window_notices(name: str, extents: NDArray[np.void], rule: LevelRule) -> list[str]:
+    """Say if the range that an input's DICOM headers mean to be seen gets only a few greys."""
+    widths = extents["window"][~np.isnan(extents["window"])]
+    if isinstance(rule, str) or 2 * len(widths) <= len(extents):
+        return []
+    if (greys := 255 * float(np.median(widths)) / (rule[1] - rule[0])) >= FEWEST_GREYS:
+        return []
+    return [
+        f"{name}: the display window in the DICOM headers gets only {math.ceil(greys)} of 256 "
+        f"greys, as black is {rule[0]:g} and white {rule[1]:g}. To see what a viewer shows, train "
+        "or embed with model.white_level=window."
+    ]
 
 
 def shared_levels(extents: Iterable[NDArray[np.void] | None]) -> Levels | None:
@@ -76,8 +99,11 @@ def eight_bits(image: Image.Image, rule: LevelRule) -> Image.Image:
     values = _values(image)
     if rule == "format":
         black, white = _format_levels(image, values)
+    elif isinstance(rule, str):
+        window = image.info.get(WINDOW) if rule == "window" else None
+        black, white = window or levels_for(*value_range(image))
     else:
-        black, white = levels_for(*value_range(image)) if rule == "image" else rule
+        black, white = rule
     scaled = np.rint((values - black) * (255 / ((white - black) or 1)))
     grey = scaled.clip(0, 255).astype(np.uint8)
     if "transparency" in image.info:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from cpjdot.data.domain import Domain, Grouping, Texts, is_given, split_name, texts
+from cpjdot.data.domain import Domain, Grouping, Texts, blanks, is_given, split_name, texts
 from cpjdot.data.groups.subjects import FEWEST_GUESSED, ignoring, path_groups, unit_in_path
 from cpjdot.data.images import dicom
 from cpjdot.data.readers.files import is_image
@@ -16,9 +16,9 @@ from cpjdot.names import listing, name_key
 PROBED_IDS = 200
 
 
-def with_patients(domain: Domain, group_by: str) -> Domain:
+def with_patients(domain: Domain, group_by: str, *, studies: bool = True) -> Domain:
     """Grouped by patient, unless a column or a setting gives the groups."""
-    return _by_header(_by_id(domain, group_by), group_by)
+    return _by_header(_by_id(domain, group_by), group_by, studies)
 
 
 def named_groups(names: Texts, labels: Texts, group_by: str) -> tuple[Texts | None, Grouping]:
@@ -85,22 +85,40 @@ def _listed_paths(domain: Domain) -> Texts | None:
     return texts(path[start:] for path in paths)
 
 
-def _by_header(domain: Domain, group_by: str) -> Domain:
+def _by_header(domain: Domain, group_by: str, studies: bool) -> Domain:
+    """Group by DICOM's patient. With `studies`, the study stands in where nothing names one."""
     is_settled = domain.groups is not None and (
         domain.grouping.columns or not domain.grouping.guessed
     )
     if domain.paths is None or group_by != "auto" or is_settled:
         return domain
-    patients = texts(
-        dicom.patient_id(path) if _may_be_dicom(path) else None for path in domain.paths
-    )
-    names = set(patients) - {None}
+    headers = [dicom.unit_ids(path) if _may_be_dicom(path) else {} for path in domain.paths]
+    groups = blanks(len(domain)) if domain.groups is None else domain.groups
+    patients = texts(header.get("PatientID") for header in headers)
+    used = []
     # An anonymiser may give every file the same id, which says less than the folders do.
-    if not names or (len(names) == 1 and domain.groups is not None):
+    if len(set(patients) - {None}) > (domain.groups is not None):
+        used.append("PatientID")
+        groups = texts(one or other for one, other in zip(patients, groups, strict=True))
+    for tag in dicom.UNIT_TAGS[1:] if studies else ():
+        units = [header.get(tag) for header in headers]
+        owners = dict(sorted(pair for pair in zip(units, groups, strict=True) if all(pair)))
+        filled = texts(
+            own or owners.get(unit, unit) for unit, own in zip(units, groups, strict=True)
+        )
+        if (filled != groups).any():
+            used.append(tag)
+            groups = filled
+    if not used:
         return domain
-    if domain.groups is not None:
-        patients = texts(one or other for one, other in zip(patients, domain.groups, strict=True))
-    return replace(domain, groups=patients, grouping=Grouping("DICOM's PatientID", guessed=True))
+    grouping = Grouping(f"DICOM's {', or else '.join(used)}", guessed=True)
+    domain = replace(domain, groups=groups, grouping=grouping)
+    if used == ["PatientID"]:
+        return domain
+    return domain.noting(
+        f"{domain.name}: some DICOM files have no PatientID, so each of their studies counts as a "
+        "patient. If a patient has several, name the patients in a `group` column."
+    )
 
 
 def _may_be_dicom(image: str | bytes) -> bool:

@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 JOBS = {
+    "label": ("pipelines.label", "draw a random sample of the target, and label it"),
     "check": ("pipelines.check", "describe the data, without training"),
     "train": ("pipelines.train", "train one model, evaluate its sets and save it"),
     "search": ("tune.search", "search for the settings with the smallest sets"),

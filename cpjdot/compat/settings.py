@@ -25,6 +25,7 @@ class Later(NamedTuple):
 SINCE_0_2_0: list[Later] = [
     # data
     Later("data.label_files", []),
+    Later("data.random_labels", False),
     Later("data.side_columns", []),
     Later("data.max_classes", None),
     Later("data.reader_version", 1),

@@ -70,6 +70,7 @@ class Domain:
     side_cells: Texts | None = None
     side_names: tuple[str, ...] = ()
     class_numbers: tuple[str, ...] = ()
+    drawn: NDArray[np.bool_] | None = None  # the samples of a recorded random draw, if there is one
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -4,10 +4,12 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import get_args
 
 import numpy as np
 
+from cpjdot.conformal.strata import strata_of
 from cpjdot.data.checks.integrity import contrast_notices, map_files, verify_domains
 from cpjdot.data.checks.sampling import sampling_caveats
 from cpjdot.data.domain import (
@@ -31,6 +33,7 @@ from cpjdot.data.matching.columns import aligned, coded, joined
 from cpjdot.data.readers.label_batches import with_label_files
 from cpjdot.data.readers.ssda_lists import read_standard_target, standard_lists
 from cpjdot.data.samples import UNLABELED, Part, Samples, Task
+from cpjdot.data.splitting.draws import with_draws, with_roles
 from cpjdot.data.splitting.every_label import split_every_label
 from cpjdot.data.splitting.few_shot import PARTS, split_target
 from cpjdot.errors import InputError
@@ -82,6 +85,13 @@ def load_task(settings: Settings) -> Task:
 
 def read_domains(data: DataSettings) -> Domains:
     """The source and the target, each in the order of its ids. No image is opened yet."""
+    domains = coded(match_classes(*read_inputs(data), data), data)
+    class_structure(domains.classes, data)  # a mistake there should not wait for the image check
+    return domains
+
+
+def read_inputs(data: DataSettings) -> tuple[Domain, Domain]:
+    """Read the source and the target with their cells as written, and apply the class maps."""
     source_paths, target_path = data.inputs()
     if data.source is None and (data.unlabeled or data.root or data.lists):
         raise InputError(
@@ -95,14 +105,18 @@ def read_domains(data: DataSettings) -> Domains:
         source_paths, target_path = [str(pair[0]) for pair in lists], str(lists[0][1])
     source, target = _with_target(_read_sources(source_paths, data), target_path, data)
     source, target = map_classes(source, target, data)
-    source, target = (domain.take(np.argsort(domain.ids)) for domain in (source, target))
-    domains = coded(match_classes(source, target, data), data)
-    class_structure(domains.classes, data)  # a mistake there should not wait for the image check
-    return domains
+    return source.take(np.argsort(source.ids)), target.take(np.argsort(target.ids))
 
 
 def split_task(domains: Domains, settings: Settings) -> Task:
     domains = settle_groups(domains, settings.data)
+    class_groups, conflicts = class_structure(domains.classes, settings.data)
+    extra_cases: tuple[str, ...] = ()
+    all_are_random = settings.data.random_labels or settings.data.labels is not None
+    if domains.target.drawn is not None and not all_are_random:
+        takes = strata_of(settings.eval, domains.classes, class_groups).takes_extra_cases
+        marked, extra_cases = with_roles(domains.target, set(compress(domains.classes, takes)))
+        domains = replace(domains, target=marked)
     given = _given_parts(domains.target)
     if settings.protocol.uses_every_label:
         split = split_every_label(domains, settings)
@@ -113,7 +127,6 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         split = split_target(domains.target, settings.data, seed=settings.seed)
     target = _samples(domains.target, domains.classes)
     parts = {part: target.take(np.array(rows, dtype=int)) for part, rows in split.rows.items()}
-    class_groups, conflicts = class_structure(domains.classes, settings.data)
     sides = domains.source, domains.target
     levels = shared_levels(side.extents for side in sides)
     rule = level_rule(settings.model, levels)
@@ -140,6 +153,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         levels=levels,
         embedded_by=domains.embedded_by,
         given_parts=given,
+        extra_cases=extra_cases,
         side_coding=domains.side_coding,
         grouped_by=() if domains.target.groups is None else domains.target.grouping.columns[:1],
     )
@@ -206,7 +220,9 @@ def _with_target(source: Domain, path: str, data: DataSettings) -> tuple[Domain,
         pool = read_samples(data.unlabeled, data, every_image=True, expected=expected)
         source, target, pool = aligned([source, target, pool])
         target = _with_pool(target, pool)
-    return source, with_label_files(target, data, expected.classes or ())
+    classes = expected.classes or ()
+    target = with_label_files(target, data, classes)
+    return source, with_draws(target, data, classes, locate_input(path, data))
 
 
 def _with_splits(target: Domain, data: DataSettings) -> Domain:

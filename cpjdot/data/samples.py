@@ -69,6 +69,7 @@ class Task:
     coding: Coding | None = None
     side_coding: Coding | None = None
     grouped_by: tuple[str, ...] = ()
+    extra_cases: tuple[str, ...] = ()  # ids of protected classes' labels from outside a random draw
 
     @property
     def caveats(self) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ class DataSettings(Section):
     target: Location | None = None
     unlabeled: Location | None = None
     label_files: list[Location] = Field(default_factory=list)
+    random_labels: bool = False  # labels from outside a recorded draw are a random sample too
     root: Location | None = None
     lists: Location | None = None
     encoding: str | None = None

@@ -74,8 +74,8 @@ class _Target(argparse.Action):
     def __call__(self, parser: Any, args: Any, path: Any, _flag: str | None = None) -> None:
         if args.target not in (None, path):
             parser.error(
-                f"--target is given twice ({args.target} and {path}). Give one target, and list "
-                "further sheets of its labels in data.label_files."
+                f"--target is given twice ({args.target} and {path}). Give one target, and "
+                "further sheets of its labels with --labels."
             )
         args.target = path
 
@@ -85,6 +85,17 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
         "--source", action=_Sources, metavar="PATH", help="the labelled source data (repeatable)"
     )
     parser.add_argument("--target", action=_Target, metavar="PATH", help="the target data")
+    parser.add_argument(
+        "--labels",
+        action="append",
+        metavar="SHEET",
+        help="the target's labels by id; a later sheet corrects an earlier one (repeatable)",
+    )
+    parser.add_argument(
+        "--random-labels",
+        action="store_true",
+        help="labels from outside the draw of `cpjdot label` are a random sample too",
+    )
     add_protect_flag(parser)
 
 
@@ -115,7 +126,9 @@ def positive_int(text: str) -> int:
 def changes_from(args: argparse.Namespace) -> dict[str, Any]:
     """The settings given by `--set` and by the flags that stand for one, under dotted keys."""
     paths = {f"data.{flag}": getattr(args, flag, None) for flag in ("source", "target")}
-    flags = paths | {"eval.protect": getattr(args, "protect", None)}
+    names = {"eval.protect": "protect", "data.label_files": "labels"}
+    names["data.random_labels"] = "random_labels"
+    flags = paths | {key: getattr(args, name, None) for key, name in names.items()}
     return parse_assignments(args.set) | {key: value for key, value in flags.items() if value}
 
 

@@ -50,6 +50,9 @@ def sampling_caveats(task: Task, embed: Callable[[Samples], NDArray] | None = No
         chosen, others = drawn, [task.unlabeled]
         names = "labelled samples", "the unlabelled ones" if len(task.unlabeled) else "new ones"
 
+    if extra := set(task.extra_cases):  # they are known to be picked, and do no harm
+        chosen = [part.take(np.array([n not in extra for n in part.ids], bool)) for part in chosen]
+
     signs = []
     # Equal counts are no sign where the pool's own labels, seen in validation, are as even.
     is_even = "unlabeled" not in given and _could_be_even(task.validation, task.heldout)

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.data.domain import Domain, Domains, texts
+from cpjdot.data.domain import Domain, Domains, blanks, texts
 from cpjdot.data.limits import MOST_CLASSES, check_classes
 from cpjdot.data.matching.diagnoses import CLASS_GROUPS
 from cpjdot.data.matching.markers import without_stray_markers
@@ -21,6 +21,11 @@ from cpjdot.settings.data import DataSettings
 _STRAY_MARKS = "_.,;:!?*'\"`"
 _WHOLE = r"-?[0-9]{1,18}"
 HOW_TO_LABEL = "Give it a folder for each class, or a column named label or by data.label_column"
+_NO_TARGET_LABELS = (
+    "The target {} has no labels, and calibration needs some. To draw a random sample and label "
+    "it, run `cpjdot label` with the same --source and --target, and --labels labels.csv. Then add "
+    f"that --labels here. Does it have labels already? {HOW_TO_LABEL}."
+)
 
 
 def match_names(names: Iterable[str], classes: Sequence[str]) -> dict[str, str]:
@@ -36,7 +41,9 @@ def match_names(names: Iterable[str], classes: Sequence[str]) -> dict[str, str]:
     return matches
 
 
-def match_classes(source: Domain, target: Domain, data: DataSettings) -> Domains:
+def match_classes(
+    source: Domain, target: Domain, data: DataSettings, *, needs_labels: bool = True
+) -> Domains:
     """The source names the classes. Samples that cannot be given one are counted and left out."""
     source, target = without_stray_markers(source, target, data)
     source = _labelled_source(source)
@@ -50,9 +57,13 @@ def match_classes(source: Domain, target: Domain, data: DataSettings) -> Domains
             f"The source {source.name} has only the class {classes[0]}, and needs two or more. "
             f"{HOW_TO_LABEL}."
         )
-    return Domains(
-        classes, source.noting(*class_doubts(source.name, classes)), _relabelled(target, classes)
-    )
+    source = source.noting(*class_doubts(source.name, classes))
+    given = set(target.labels) - {None}
+    if match_names(given, classes) or not all(map(is_missing, given)):
+        return Domains(classes, source, _relabelled(target, classes))
+    if needs_labels:
+        raise InputError(" ".join([_NO_TARGET_LABELS.format(target.name), *target.notices]))
+    return Domains(classes, source, replace(target, labels=blanks(len(target))))
 
 
 def class_structure(
@@ -143,8 +154,6 @@ def _numbered_like(target: Domain, names: Sequence[str]) -> Domain:
 
 def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:
     given = target.labels[target.has_label]
-    if not len(given):
-        raise InputError(no_labels("target", target) + " Calibration needs labelled samples.")
     matches = match_names(given, classes)
     if not matches:
         raise InputError(

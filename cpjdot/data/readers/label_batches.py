@@ -1,5 +1,6 @@
 """Labels that arrive in batches and as corrections. None is lost or overruled without a notice."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.data.domain import Domain, Texts, blanks, is_given, split_name
+from cpjdot.data.domain import Domain, Texts, blanks, is_given, split_name, texts
 from cpjdot.data.matching.classes import match_names
 from cpjdot.data.readers import roles
 from cpjdot.data.readers.exports import read_sheet
@@ -39,7 +40,8 @@ def with_label_files(domain: Domain, data: DataSettings, classes: Collection[str
                 f"{file} names no sample of {domain.name}. Give it a column named id, with ids "
                 f"such as {listing(domain.ids[:3])}."
             )
-        cells = table.text(column)
+        # A leading ' keeps a spreadsheet from running a class such as + as a formula.
+        cells = texts(cell and re.sub(r"^'(?=[=+@-])", "", cell) for cell in table.text(column))
         if len(lost := table.rows[(rows < 0) & is_given(cells)]):
             text = (
                 f"{file}: {domain.name} has no sample for {counted(len(lost), 'labelled row')}, so "

@@ -114,7 +114,7 @@ def split_every_label(domains: Domains, settings: Settings) -> Split:
             f"The source also has {counted(copied.sum(), 'labelled sample')} of the target, which "
             "therefore cannot calibrate. To use them fully, remove them from the source."
         )
-    if marked:
+    if marked and (target.drawn is None or data.random_labels):  # a draw has its own notice
         notices.append(
             f"The target marks {counted(marked, 'row')} for training or validation, so "
             "they do not calibrate. If they are a random sample, set data.use_splits=false."

@@ -1,0 +1,1 @@
+"""The `label` command: its sheet, and the page that fills it in."""

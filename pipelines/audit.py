@@ -20,7 +20,7 @@ from pipelines.tracking import Run, Tracker
 
 STATUSES = {"quiet": 0, "broken": 3, "drifted": 4}
 SUMMARY, REPORT = "audit.json", "report.html"
-CHANGEABLE = ("eval.alpha", "eval.pictures", "data.")
+CHANGEABLE = ("eval.alpha", "eval.pictures", "eval.track_pictures", "data.")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -95,7 +95,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(describe(summary), flush=True)
         if summary["verdict"] != "quiet":
             print(f"\n{_remedy(args)}")
-        _track(tracker.run("audit", name=folder.name), folder, summary)
+        run = tracker.run("audit", name=folder.name)
+        _track(run, folder, summary, pictures=settings.eval.track_pictures)
     print(f"\nReport: {folder / REPORT}\nMLflow: {tracker.ui_command()}")
     return STATUSES[summary["verdict"]]
 
@@ -112,7 +113,9 @@ def _remedy(args: argparse.Namespace) -> str:
     )
 
 
-def _track(run: Run, folder: Path, summary: dict[str, Any]) -> None:
+def _track(run: Run, folder: Path, summary: dict[str, Any], *, pictures: bool) -> None:
+    from pipelines.report.outputs import track_report
+
     run.log_params({key: summary[key] for key in ("model", "input", "alpha", "false_alarm_rate")})
     run.set_tags({"job": "audit", "verdict": summary["verdict"]})
     run.log_metrics(
@@ -120,8 +123,8 @@ def _track(run: Run, folder: Path, summary: dict[str, Any]) -> None:
         | {f"p_value/{name}": test["p_value"] for name, test in summary["tests"].items()}
         | {"coverage": summary["coverage"]["mean"], "alarm": float(summary["verdict"] != "quiet")}
     )
-    for name in (SUMMARY, REPORT):
-        run.log_artifact(folder / name)
+    run.log_artifact(folder / SUMMARY)
+    track_report(run, folder / REPORT, pictures=pictures)
 
 
 if __name__ == "__main__":

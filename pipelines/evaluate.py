@@ -60,7 +60,7 @@ def main(argv: list[str] | None = None) -> None:
         )
         if summary["method"]:
             run.log_params({"method.name": summary["method"]})
-        track_results(run, folder, summary)
+        track_results(run, folder, summary, pictures=evaluated.eval.track_pictures)
     print(f"\nReport: {folder / 'report.html'}\nMLflow: {tracker.ui_command()}")
 
 

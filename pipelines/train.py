@@ -77,7 +77,7 @@ def _complete(folder: RunFolder, tracker: Tracker) -> None:
     for record in history:
         _log_record(run, record)
     run.log_artifact(path / "settings.yaml")
-    track_results(run, path, summary)
+    track_results(run, path, summary, pictures=settings.eval.track_pictures)
 
 
 def _train(folder: Path, settings: Settings, task: "Task", run: Run) -> "RunResult":

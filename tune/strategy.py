@@ -10,7 +10,6 @@ from optuna.samplers import RandomSampler, TPESampler
 from optuna.trial import FrozenTrial, TrialState
 
 from cpjdot.seeds import derive_seed
-from pipelines.command.imports import hidden
 from tune.space import Point, Space
 from tune.trials import Trial
 
@@ -43,7 +42,7 @@ class Strategy:
         seed = number if self.seed is None else derive_seed(self.seed, "sampler", number) % 2**32
         if sum(trial.finished for trial in trials) < self.random_trials <= number:
             trials = _as_if_complete(trials)
-        study = _optuna_study(space, trials)
+        study = optuna_study(space, trials)
         study.sampler = TPESampler(seed=seed, n_startup_trials=self.random_trials)
         for draw in range(ALL_DRAWS):
             if draw == GUIDED_DRAWS:  # among finitely many points, TPE repeats itself
@@ -74,7 +73,7 @@ class Strategy:
             rivals = [trial for trial in _as_if_complete(level) if trial.state == "COMPLETE"]
         pruner = MedianPruner(TRIALS_BEFORE_PRUNING, first_pruning(reports))
         curves = replace(space, parameters={})
-        return pruner.prune(_optuna_study(curves, rivals), _optuna_trial(curves, trials[at]))
+        return pruner.prune(optuna_study(curves, rivals), _optuna_trial(curves, trials[at]))
 
 
 def first_pruning(reports: int) -> int:
@@ -82,29 +81,12 @@ def first_pruning(reports: int) -> int:
     return math.ceil(reports / 3)
 
 
-def importances(space: Space, trials: Sequence[Trial], objective: str) -> dict[str, float]:
-    """Each parameter's share in what sets good trials apart (PED-ANOVA), if enough are done."""
-    inside = [
-        replace(trial, state="COMPLETE")
-        for trial in trials
-        if trial.state in ("COMPLETE", "PRUNED")
-        and space.distributions(trial.parameters).keys() == space.parameters.keys()
-    ]
-    if len(inside) < RANDOM_TRIALS or len({trial.metrics[objective] for trial in inside}) == 1:
-        return {}
-    with hidden("sklearn"):  # only Optuna's other evaluators use it
-        from optuna.importance import PedAnovaImportanceEvaluator, get_param_importances
-    study = _optuna_study(replace(space, objectives=(objective,)), inside)
-    # Optuna's default, the best tenth, is one or two trials of a usual sweep: mostly noise.
-    return get_param_importances(study, evaluator=PedAnovaImportanceEvaluator(target_quantile=0.25))
-
-
 def _as_if_complete(trials: Sequence[Trial]) -> list[Trial]:
     """Where many trials run at once, their reports so far stand in for the missing results."""
     return [replace(t, state="COMPLETE") if t.history and not t.finished else t for t in trials]
 
 
-def _optuna_study(space: Space, trials: Sequence[Trial]) -> optuna.Study:
+def optuna_study(space: Space, trials: Sequence[Trial]) -> optuna.Study:
     study = optuna.create_study(directions=space.directions)
     study.add_trials(_optuna_trial(space, trial) for trial in trials)
     return study

@@ -11,7 +11,7 @@ from cpjdot.conformal.calibration import (
     prediction_sets,
     split_thresholds,
 )
-from cpjdot.conformal.measurement import Evaluation, measured_alphas
+from cpjdot.conformal.measurement import Evaluation, measured_alphas, ruled_out_rates
 from cpjdot.conformal.predictions import Predictions
 from cpjdot.conformal.scores import check_conflicts, class_shares, score_matrix
 from cpjdot.conformal.splits import draw_splits, group_codes, set_aside
@@ -24,6 +24,7 @@ from cpjdot.settings.evaluation import EvalSettings
 
 CHUNK_CELLS = 1 << 20
 EXAMPLES = 1000
+RULED_OUT_SPLITS = 20  # these build whole sets, which the tally does without
 # A temperature and class shares need few rows: a fifth of a small table, a fixed amount of a large.
 ASIDE_SHARE, ASIDE_ROWS = 0.2, 5000
 
@@ -38,14 +39,59 @@ def evaluate(
     conflicts: NDArray[np.bool_] | None = None,
     curve: bool = False,
 ) -> Evaluation:
-    """Calibrate on a random half of `predictions` and test on the other, `settings.repeats` times.
+    """Calibrate on a random half of the rows and test on the other, `settings.repeats` times.
 
-    `validation` holds other rows, on which to fit the temperature and the shares of `pas`. `curve`
-    adds those of `CURVE_ALPHAS` that the rows can support, for a plot of set size against α.
+    Parameters
+    ----------
+    predictions : Predictions
+        A model's outputs [rows, classes] for labelled rows that it did not train on.
+    settings : EvalSettings
+        The levels, the score, the kind of calibration and any protected classes.
+    seed : int, default=0
+        Draws the splits, and the random part of the scores.
+    validation : Predictions, optional
+        Other rows, on which to fit the temperature and the class shares of the score `pas`.
+    class_groups : mapping of str to list of str, optional
+        Named groups of classes, to report, calibrate or protect together.
+    conflicts : ndarray of bool [classes, classes], optional
+        The pairs of classes that should not share a set.
+    curve : bool, default=False
+        Whether to add levels from 0.01 to 0.3, for a plot of set size against α.
+
+    Returns
+    -------
+    Evaluation
+        Its `metrics()` maps each metric to an array [levels, splits]. `summarize` takes it.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two rows or groups, or the settings name a class, class groups or
+        conflicts that are not given.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> labels = generator.integers(3, size=1000)
+    >>> logits = generator.normal(size=(1000, 3)) + 2 * np.eye(3)[labels]
+    >>> evaluation = evaluate(Predictions(("a", "b", "c"), logits, labels), EvalSettings())
+    >>> coverage = evaluation.metrics()["coverage"]
+    >>> coverage.shape, f"{coverage.mean():.2f}"
+    ((1, 100), '0.90')
     """
     check_conflicts(settings, conflicts)
     strata = strata_of(settings, predictions.classes, class_groups)
     check_splittable(predictions.groups, len(predictions))
+    unprotected = None
+    if strata.protected:
+        unprotected = evaluate(
+            predictions,
+            settings.unprotected,
+            seed=seed,
+            validation=validation,
+            class_groups=class_groups,
+            conflicts=conflicts,
+        )
     # Rows that are set aside for the shares alone must not turn `auto` into a fit.
     fits = settings.temperature == "fit" or (settings.temperature == "auto" and bool(validation))
     if not validation and (asker := needs_other_rows(settings)):
@@ -80,6 +126,14 @@ def evaluate(
     )
     correct = predictions.outputs.argmax(1) == labels
     shown = np.flatnonzero(splits.test[0])[:: len(labels) // (2 * EXAMPLES) + 1]
+    tested = list(enumerate(splits.test[:RULED_OUT_SPLITS]))
+    fill = settings.never_empty
+    sets = (
+        np.vstack(
+            [prediction_sets(scores[rows], level[at], never_empty=fill) for at, rows in tested]
+        )
+        for level in thresholds[: len(settings.alphas)]
+    )
     return Evaluation(
         settings=settings,
         classes=predictions.classes,
@@ -97,6 +151,8 @@ def evaluate(
         tied=_tied_rows(own, labels, strata, thresholds),
         shares=shares,
         share_rows=share_rows,
+        ruled_out=ruled_out_rates(sets, strata),
+        unprotected=unprotected,
         examples=predictions.take(shown),
         example_sets=prediction_sets(
             scores[shown], thresholds[0, 0], never_empty=settings.never_empty

@@ -1,7 +1,7 @@
 """What measuring a model's sets gives, from repeated splits or from stored ranks."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -22,7 +22,8 @@ class Ranking:
     """Rows ranked by a model that was calibrated once, on `calibration_counts` [classes] rows.
 
     They are test rows if `tested`, and otherwise the calibration rows, each left out in turn.
-    `grouped` says that each calibration row stands for a group.
+    `grouped` says that each calibration row stands for a group. `unprotected` are the ranks that
+    the rows would have if no class were protected.
     """
 
     ranks: Ranks
@@ -30,6 +31,7 @@ class Ranking:
     procedure: Literal["full", "split", "cross"]
     tested: bool
     grouped: bool = False
+    unprotected: Ranks | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Evaluation:
     [classes] are those by which the score `pas` divides, estimated on `share_rows` other rows.
 
     One with a `ranking` has a single split, and its finite thresholds are NaN: ranks need none.
+    If classes are protected, `ruled_out` [levels, protections] is the share of sets that lack each,
+    and `unprotected` is the same evaluation without protection.
     """
 
     settings: EvalSettings
@@ -64,6 +68,8 @@ class Evaluation:
     shares: tuple[float, ...] | None = None
     share_rows: int = 0
     ranking: Ranking | None = None
+    ruled_out: NDArray[np.float64] | None = None
+    unprotected: "Evaluation | None" = None
 
     def metrics(self) -> dict[str, NDArray[np.float64]]:
         """Compute each metric as [levels, splits]. Means over classes skip those without rows."""
@@ -111,6 +117,10 @@ def evaluate_ranking(
         [missing_rows(counts, strata, a, confidence)[strata.of_class] > 0 for a in alphas]
     )
     correct = np.count_nonzero(rows.outputs.argmax(1) == labels)
+    unprotected = None
+    if ranking.unprotected is not None:
+        plain = replace(ranking, ranks=ranking.unprotected, unprotected=None)
+        unprotected = evaluate_ranking(plain, rows, settings.unprotected, class_groups=class_groups)
     return Evaluation(
         settings=settings,
         classes=classes,
@@ -129,7 +139,19 @@ def evaluate_ranking(
         examples=rows,
         example_sets=sets[0],
         ranking=ranking,
+        ruled_out=ruled_out_rates(sets, strata) if len(rows) else None,
+        unprotected=unprotected,
     )
+
+
+def ruled_out_rates(
+    sets: Iterable[NDArray[np.bool_]], strata: Strata
+) -> NDArray[np.float64] | None:
+    """For each level's sets, give the share that lacks each protected class or whole group."""
+    if not strata.protected:
+        return None
+    members = [list(protection.members) for protection in strata.protected]
+    return np.array([[1 - mask[:, own].any(1).mean() for own in members] for mask in sets])
 
 
 def measured_alphas(settings: EvalSettings, rows: int) -> tuple[float, ...]:

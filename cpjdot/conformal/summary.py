@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpjdot.conformal import coverage_law, wording
-from cpjdot.conformal.calibration import rows_needed
+from cpjdot.conformal import by_class, coverage_law, wording
+from cpjdot.conformal.calibration import missing_rows
 from cpjdot.conformal.measurement import Evaluation
 
 METRICS = {
@@ -25,7 +25,33 @@ LAW_SPLITS = 5
 
 
 def summarize(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
-    """The evaluations must share their settings and classes. The top level is for `eval.alpha`."""
+    """Reduce the evaluations of one setting, one for each training seed, to plain JSON values.
+
+    Parameters
+    ----------
+    evaluations : sequence of Evaluation
+        One or more results of `evaluate`, with the same settings and classes.
+
+    Returns
+    -------
+    dict
+        The figures at `eval.alpha`, with those of other levels under `extra_levels`. Each metric,
+        such as `set_size`, has a `mean` and a `std`. `short_classes` lists the classes below the
+        target, and `guarantee` and `notices` are sentences. docs/evaluation.md lists every key.
+
+    Examples
+    --------
+    The overall coverage is 90%, although the rare class is missed most of the time:
+
+    >>> from cpjdot.conformal.evaluation import EvalSettings, Predictions, evaluate
+    >>> generator = np.random.default_rng(0)
+    >>> labels = (generator.random(2000) < 0.1).astype(int)
+    >>> logits = generator.normal(size=(2000, 2)) + np.eye(2)[labels] + [2, 0]
+    >>> rows = Predictions(("common", "rare"), logits, labels)
+    >>> summary = summarize([evaluate(rows, EvalSettings(score="hps"))])
+    >>> f"{summary['coverage']['mean']:.2f}", summary["short_classes"][0]["class"]
+    ('0.90', 'rare')
+    """
     first = evaluations[0]
     settings = first.settings
     levels = [
@@ -36,7 +62,14 @@ def summarize(evaluations: Sequence[Evaluation]) -> dict[str, Any]:
             "coverage_range": _coverage_range(evaluations, alpha),
             "by_class": _by_class(evaluations, at),
             "by_class_group": _by_class_group(evaluations, at),
-            "by_set_size": _by_set_size(evaluations, at),
+            "by_set_size": (sizes := _by_set_size(evaluations, at)),
+            "singleton_accuracy": next(
+                (row["coverage"] for row in sizes if row["size"] == 1), None
+            ),
+            "short_classes": by_class.short_classes(by_class.class_coverages(evaluations, at)),
+            "scarce_classes": by_class.scarce_classes(evaluations, at),
+            "protected": by_class.protected_figures(evaluations, at),
+            "unprotected_set_size": by_class.unprotected_set_size(evaluations, at),
         }
         for at, alpha in enumerate(settings.alphas)
     ]
@@ -102,9 +135,9 @@ def level_figures(evaluations: Sequence[Evaluation], alpha: float) -> dict[str, 
     level = evaluation.alphas.index(alpha)
     means = {name: own.item() for name, own in values.items()}
     sizes = evaluation.tally.by_size[level, 0].sum(-1)
-    by_class, rows = evaluation.tally.by_class[level, 0], sizes.sum()
+    outcomes, rows = evaluation.tally.by_class[level, 0], sizes.sum()
     coverages = np.array(
-        [covered / (missed + covered) for missed, covered in by_class if missed + covered]
+        [covered / (missed + covered) for missed, covered in outcomes if missed + covered]
     )
     gaps = np.abs(coverages - (1 - alpha))
     variances = {name: mean * (1 - mean) / rows for name, mean in means.items()} | {
@@ -133,9 +166,11 @@ def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str
         return None
     counts = np.mean([e.calibration_rows.mean(0) for e in evaluations], axis=0).round()
     confidence = evaluations[0].settings.confidence
-    usable = np.flatnonzero(counts >= rows_needed(alpha, confidence))
+    strata = evaluations[0].strata
+    measured = None if ranking else list(measured_law(evaluations, alpha).central_range())
+    usable = np.flatnonzero(missing_rows(counts, strata, alpha, confidence) == 0)
     stratum = usable[counts[usable].argmin()] if len(usable) else counts.argmax()
-    rows = int(counts[stratum])
+    rows, alpha = int(counts[stratum]), strata.alphas(alpha)[stratum]
     # A model that is evaluated by splits is then calibrated on their test rows too.
     all_rows = rows + (0 if ranking else _typical([_test_rows(e)[:, stratum] for e in evaluations]))
     margins = [margin for margin in MARGINS if margin < alpha] or [alpha / 2]
@@ -144,12 +179,13 @@ def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str
     ]
     return {
         "confidence": coverage_law.CONFIDENCE,
-        "stratum": evaluations[0].strata.names[stratum],
+        "stratum": strata.names[stratum],
+        "suffices": bool(len(usable)),
         "calibration_rows": rows,
         "future": list(coverage_law.coverage_range(rows, alpha, confidence)),
         "all_rows": all_rows,
         "future_with_all_rows": list(coverage_law.coverage_range(all_rows, alpha, confidence)),
-        "measured": None if ranking else list(measured_law(evaluations, alpha).central_range()),
+        "measured": measured,
         "tighter": [need for need in needs if need["rows"] > all_rows][:3],
     }
 

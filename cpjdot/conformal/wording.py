@@ -23,8 +23,13 @@ def guarantee(evaluations: Sequence[Evaluation]) -> str:
     """State what is promised for a new sample, and on which terms."""
     first = evaluations[0]
     if first.ranking is not None:
-        return _guarantee_of_ranking(first.ranking, first.settings)
-    return _guarantee_of_splits(evaluations) + _confidence_promise(first.settings)
+        text = _guarantee_of_ranking(first.ranking, first.settings)
+    else:
+        text = _guarantee_of_splits(evaluations) + _confidence_promise(first.settings)
+    alpha = first.settings.alpha
+    if each := [f"{p.name} at {100 * (1 - p.alpha(alpha)):g}%" for p in first.strata.protected]:
+        text += f" That also holds among the samples of each protected class: {listing(each)}."
+    return text
 
 
 def notices(evaluations: Sequence[Evaluation]) -> list[str]:
@@ -68,9 +73,12 @@ def _confidence_promise(settings: EvalSettings) -> str:
         f" On the same terms, at least {100 * settings.confidence:g}% of calibrations give a "
         f"long-run coverage of {100 * (1 - settings.alpha):g}% or more"
     )
-    if settings.calibration == "marginal":
+    if settings.has_one_threshold:
         return f"{text}."
-    return f"{text}. That is for each {settings.calibration.replace('_', ' ')}, not all at once."
+    unit = settings.calibration.replace("_", " ").replace(
+        "marginal", "protected class and the rest"
+    )
+    return f"{text}. That is for each {unit}, not all at once."
 
 
 def _guarantee_of_splits(evaluations: Sequence[Evaluation]) -> str:
@@ -105,7 +113,7 @@ def _guarantee_of_ranking(ranking: Ranking, settings: EvalSettings) -> str:
         f"provided that {drawn}.{_confidence_promise(settings)}"
     )
     rows = int(ranking.calibration_counts.sum())
-    if settings.calibration == "marginal" and rows >= rows_needed(settings.alpha):
+    if settings.has_one_threshold and rows >= rows_needed(settings.alpha):
         spread = percent_range(*coverage_range(rows, settings.alpha, settings.confidence))
         text += (
             f" That is an average over draws of the labels: {CONFIDENCE:.0%} of draws of {rows:,} "
@@ -121,8 +129,11 @@ def _level_notices(evaluations: Sequence[Evaluation]) -> list[str]:
     fewest = np.min([e.calibration_rows.min(0) for e in evaluations], axis=0)
     for at, alpha in enumerate(settings.alphas):
         if notice := shortage_notice(fewest, first.strata, alpha, settings.confidence):
-            if settings.calibration != "marginal" and first.ranking is None:
-                notice += " Each count is the lowest in any split."
+            if not settings.has_one_threshold and first.ranking is None:
+                notice += (
+                    " Each count is the lowest in any split, which calibrates on half of the rows. "
+                    "The saved model calibrates on all of them."
+                )
             if first.groups is not None and settings.per_group == "one":
                 notice += " Rows that share a group count as one."
             found.append(notice)

@@ -1,7 +1,7 @@
 """The `eval` section: how predictions are calibrated and measured."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator
 
@@ -11,6 +11,46 @@ Calibration = Literal["marginal", "class", "class_group"]
 
 
 class EvalSettings(Section):
+    """How predictions are calibrated and measured: the `eval` section of the settings.
+
+    Parameters
+    ----------
+    alpha : float, default=0.1
+        The share of misses allowed.
+    extra_alphas : tuple of float, default=()
+        Further levels to report.
+    confidence : float, optional
+        The share of calibrations that must reach a coverage of 1 − α, from 0.5 to below 1.
+    score : {"aps", "hps", "raps", "saps", "pas"}, default="aps"
+        The conformal score. `randomized`, `raps_*`, `saps_weight` and `conflict_penalty` shape it.
+    never_empty : bool, default=False
+        Whether an empty set gets its lowest-scoring class.
+    calibration : {"marginal", "class", "class_group"}, default="marginal"
+        One threshold in all, or one for each class or class group.
+    protect : tuple of str, default=()
+        Classes or class groups whose own coverage is guaranteed, as "mel" or "mel:95%".
+    temperature : "auto", "fit" or float, default="auto"
+        What logits are divided by. "auto" fits it if there are validation rows.
+    per_group : {"one", "all"}, default="one"
+        How many rows of each group, such as a patient, a split uses.
+    repeats : int, default=100
+        The number of splits into calibration and test rows.
+    pictures : int, default=4
+        The images of each kind that a report shows.
+    track_pictures : bool, default=False
+        Whether the report's copy in MLflow keeps its images and samples' names.
+
+    Raises
+    ------
+    ValueError
+        For an unknown key, or a value out of range.
+
+    Examples
+    --------
+    >>> EvalSettings(alpha=0.05, extra_alphas=[0.1], score="hps").alphas
+    (0.05, 0.1)
+    """
+
     alpha: Level = 0.1
     extra_alphas: tuple[Level, ...] = ()
     # Below a half, it is likelier to be a δ given by mistake than a wish.
@@ -29,6 +69,7 @@ class EvalSettings(Section):
     per_group: Literal["one", "all"] = "one"
     repeats: Count = 100
     pictures: int = Field(default=4, ge=0, le=50)
+    track_pictures: bool = False
 
     @field_validator("extra_alphas", mode="before")
     @classmethod
@@ -61,6 +102,15 @@ class EvalSettings(Section):
     def alphas(self) -> tuple[float, ...]:
         """Every level to report, with the headline first."""
         return tuple(dict.fromkeys((self.alpha, *self.extra_alphas)))
+
+    @property
+    def has_one_threshold(self) -> bool:
+        """Whether all classes are calibrated together."""
+        return self.calibration == "marginal" and not self.protect
+
+    @property
+    def unprotected(self) -> Self:
+        return self.model_copy(update={"protect": ()})
 
     @property
     def variant(self) -> str:

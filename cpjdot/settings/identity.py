@@ -17,6 +17,7 @@ BUILT_IN_WEIGHTS = ("pretrained", "none")
 # These may change between launches. The data is recognised by its content.
 FREE_SETTINGS = {
     "train.workers",
+    "eval.track_pictures",
     "train.image_cache_mb",
     *(f"data.{path}" for path in ("source", "target", "unlabeled", "root", "lists")),
     "data.label_files",

@@ -23,6 +23,7 @@ from pipelines.report.page import (
 from pipelines.report.pictures import picture_sections
 from pipelines.report.plots import Plot
 from pipelines.results import words
+from pipelines.results.headline import shortfall_warnings
 from pipelines.results.summary import Results
 
 
@@ -51,7 +52,8 @@ def write_report(
     tables = listing(run.path.name for run in results.runs)
     subject = f"method {summary['method']}" if summary["method"] else tables
     title = title or f"Prediction sets of {subject}"
-    write_page(folder / "report.html", title, words.describe_protocol(summary), sections)
+    subtitle = f"{words.describe_data(summary)} {words.describe_protocol(summary)}"
+    write_page(folder / "report.html", title, subtitle, sections)
 
 
 def _breakdown(summary: Mapping[str, Any], figures: Mapping[str, Plot]) -> list[Block]:
@@ -76,9 +78,8 @@ def _pictures(results: Results) -> list[Section]:
 
 
 def _answer(summary: Mapping[str, Any]) -> list[Block]:
-    blocks = [_headline(summary), notices(summary["notices"])]
-    remarks = [words.describe_spread(summary)] if summary["rows"] else []
-    blocks += map(paragraph, [*remarks, *summary.get("remarks", ())])
+    blocks = [_headline(summary), notices([*shortfall_warnings(summary), *summary["notices"]])]
+    blocks += map(paragraph, words.remarks(summary))
     if found := summary["data_notices"]:
         title = f"The data check left {counted(len(found), 'notice')}"
         blocks.append(folded(title, notices(found)))
@@ -92,6 +93,10 @@ def _headline(summary: Mapping[str, Any]) -> Block:
         "coverage": f", target {floor}{100 * (1 - summary['alpha']):g}%",
         **dict.fromkeys(("accuracy", "empty_rate", "singleton_rate", "conflict_rate"), ""),
     }
+    if summary["measured_on"] == "left_out":
+        remarks["coverage"] += ", met by construction"
+    if (right := summary["singleton_accuracy"]) is not None:
+        remarks["singleton_rate"] = f", right {right:.0%} of the time"
     return cards(
         (
             METRICS[name],

@@ -113,7 +113,7 @@ def coverage_by_class(summary: Mapping[str, Any]) -> Plot:
 
     caption = "By true class. The dashed line is the target."
     if summary["calibration"] != "class":
-        caption += " Only eval.calibration=class promises it for each class."
+        caption += " It is promised only for classes that are protected, with --protect CLASS."
     if len(rows) < len(present):
         caption += f" These are the lowest {len(rows)} of {len(present)} classes."
     height = 2.6 + crowded * 0.06 * max(map(len, names))

@@ -1,5 +1,6 @@
 """The files that an evaluation ends with, and their way into MLflow."""
 
+import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from cpjdot.conformal.summary import METRICS
-from cpjdot.files.storage import write_json, write_parquet
+from cpjdot.files.storage import write_json, write_parquet, write_text
 from pipelines.report.csv_file import write_csv
 from pipelines.report.extras import Extras
+from pipelines.report.page import without_private
+from pipelines.results.headline import counts
 from pipelines.results.summary import Results, levels
 from pipelines.tracking import Run
 
@@ -62,13 +65,13 @@ def split_table(results: Results) -> pa.Table:
                 "test_rows": evaluation.tally.by_size[at].sum((1, 2)),
                 **{name: values[at] for name, values in metrics.items()},
             }
-            if evaluation.settings.calibration == "marginal":
+            if evaluation.settings.has_one_threshold:
                 columns["threshold"] = evaluation.thresholds[at, :, 0]
             tables.append(pa.table(columns))
     return pa.concat_tables(tables)
 
 
-def track_results(run: Run, folder: Path, summary: Mapping[str, Any]) -> None:
+def track_results(run: Run, folder: Path, summary: Mapping[str, Any], *, pictures: bool) -> None:
     """Log the summary's figures, and the files that `write_results` left in `folder`."""
     for at, level in enumerate(levels(summary)):
         prefix = f"alpha_{level['alpha']:g}/" if at else ""
@@ -79,6 +82,31 @@ def track_results(run: Run, folder: Path, summary: Mapping[str, Any]) -> None:
                 for key, value in level.get(name, {}).items()
             }
         )
+        run.log_metrics({prefix + name: value for name, value in _class_metrics(level).items()})
+    short = [row for row in summary["short_classes"] if row["clearly"]]
+    run.set_tags({"short_classes": counts(short) or "none clearly", "notices": summary["notices"]})
     for name in ARTIFACTS:
-        if (folder / name).exists():
+        if name == "report.html":
+            track_report(run, folder / name, pictures=pictures)
+        elif (folder / name).exists():
             run.log_artifact(folder / name)
+
+
+def track_report(run: Run, path: Path, *, pictures: bool) -> None:
+    """Log a report, if there is one. Its images and samples' names stay here unless `pictures`."""
+    if not path.exists():
+        return
+    html = path.read_text("utf-8")
+    with tempfile.TemporaryDirectory() as scratch:
+        write_text(copy := Path(scratch, path.name), html if pictures else without_private(html))
+        run.log_artifact(copy)
+
+
+def _class_metrics(level: Mapping[str, Any]) -> dict[str, float]:
+    coverages = [row["coverage"] for row in level["by_class"] if row["coverage"] is not None]
+    metrics = {name: level[name] for name in ("singleton_accuracy", "unprotected_set_size")}
+    metrics["lowest_class_coverage"] = min(coverages, default=None)
+    for row in level["protected"]:
+        for name in ("coverage", "ruled_out", "missing_cases"):
+            metrics[f"protected/{row['name']}/{name}"] = row[name]
+    return {name: value for name, value in metrics.items() if value is not None}

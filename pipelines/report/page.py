@@ -1,5 +1,6 @@
 """The blocks of a report, and the page that holds them. Every string given is shown as text."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -58,6 +59,17 @@ def folded(title: str, *blocks: Block) -> Markup:
     """Blocks that stay hidden until the reader asks for them."""
     content = Markup().join(blocks)
     return Markup("<details><summary>{}</summary>{}</details>").format(title, content)
+
+
+def private(*blocks: Block, style: str = "samples") -> Markup:
+    """Mark blocks that show samples, for `without_private`. They must hold no `div`."""
+    return Markup('<div class="{}">{}</div>').format(style, Markup().join(blocks))
+
+
+def without_private(html: str) -> str:
+    """Take the images and the samples' names out of a page, also out of one that 0.2.0 wrote."""
+    kept = paragraph("Samples are shown only in the local copy of this report.")
+    return re.sub(r'<div class="(?:pictures|samples)">.*?</div>', kept, html, flags=re.DOTALL)
 
 
 def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Section]) -> None:

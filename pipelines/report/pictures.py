@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cpjdot.data.images.decoding import UnreadableImageError, open_image
 from cpjdot.names import listing
-from pipelines.report.page import Block, Section, paragraph
+from pipelines.report.page import Block, Section, paragraph, private
 
 SIDE = 220
 TRIED = 200
@@ -35,8 +35,8 @@ def picture_sections(
     sizes, order = sets.sum(1), np.random.default_rng(0).permutation(len(sets))
     missed = np.where(labels >= 0, ~sets[np.arange(len(sets)), labels], sizes == 0)
     kinds = {
-        "Sure: one class in the set": ~missed & (sizes == 1),
-        "Unsure: several classes in the set": ~missed & (sizes > 1),
+        "One class in the set": ~missed & (sizes == 1),
+        "Several classes in the set": ~missed & (sizes > 1),
         "Missed: the true class is not in the set": missed,
     }
 
@@ -54,8 +54,11 @@ def picture_sections(
     for kind, chosen in kinds.items():
         if shown := list(islice(figures(order[chosen[order]]), count)):
             blocks.append(paragraph(f"{kind} ({chosen.sum():,} of {len(sets):,} samples)."))
-            blocks.append(Markup('<div class="pictures">{}</div>').format(Markup().join(shown)))
-    note = paragraph("These are drawn at random. eval.pictures=0 keeps images out of reports.")
+            blocks.append(private(*shown, style="pictures"))
+    note = paragraph(
+        "These are drawn at random. They go to MLflow only with eval.track_pictures=true, and "
+        "eval.pictures=0 keeps them out of this page too."
+    )
     return [Section("Samples and their sets", [*blocks, note])] if blocks else []
 
 

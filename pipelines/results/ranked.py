@@ -1,6 +1,7 @@
 """The stored layout of a run that uses every label: its settings, and one file of ranks."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from cpjdot.errors import InputError
 from cpjdot.files.storage import damaged
 from cpjdot.files.tensors import read_tensors, write_tensors
 from cpjdot.names import Caveat
+from cpjdot.settings.identity import FREE_SETTINGS
 from cpjdot.settings.loading import load_settings
 from pipelines.results.run import StoredRun
 
@@ -23,6 +25,8 @@ CHANGEABLE = ("eval.alpha", "eval.extra_alphas", "eval.never_empty")
 
 def store_ranks(run: StoredRun, ranking: Ranking) -> None:
     arrays = vars(ranking.ranks) | {"labels": run.heldout.labels, "conflicts": run.conflicts}
+    if (plain := ranking.unprotected) is not None:
+        arrays |= {"unprotected.below": plain.below, "unprotected.rows": plain.rows}
     header = {
         "classes": run.heldout.classes,
         "class_groups": run.class_groups,
@@ -43,7 +47,7 @@ def read_ranks(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
     stored = load_settings(folder / "settings.yaml").flat()
     settings = load_settings(folder / "settings.yaml", changes)
     for key in changes:
-        if key not in CHANGEABLE and settings.flat().get(key) != stored.get(key):
+        if key not in (*CHANGEABLE, *FREE_SETTINGS) and settings.flat().get(key) != stored.get(key):
             raise InputError(
                 f"{key} was fixed when {folder} was trained. Its stored ranks serve any "
                 f"{', '.join(CHANGEABLE)}. For anything else, train again."
@@ -53,6 +57,11 @@ def read_ranks(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
         ranks = Ranks(
             arrays["probabilities"], arrays["below"], arrays["rows"], arrays.get("fallback")
         )
+        plain = None
+        if "unprotected.below" in arrays:
+            plain = replace(
+                ranks, below=arrays["unprotected.below"], rows=arrays["unprotected.rows"]
+            )
         uses, counts = header["uses"], np.array(header["calibration_counts"])
         procedure: Literal["full", "split", "cross"] = "split"
         if uses["train_and_calibrate"]:
@@ -73,7 +82,7 @@ def read_ranks(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
             tuple(Caveat(n) if n in header["caveats"] else n for n in header["notices"]),
             history=[{"step": 1, "train_seconds": header["seconds"]}],
             part_rows={part: rows for part, rows in parts.items() if rows is not None},
-            ranking=Ranking(ranks, counts, procedure, uses["test"] > 0, header["grouped"]),
+            ranking=Ranking(ranks, counts, procedure, uses["test"] > 0, header["grouped"], plain),
         )
     except KeyError as error:
         raise damaged(folder / RANKS, f"it lacks {error}") from None

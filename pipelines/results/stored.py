@@ -21,7 +21,10 @@ from cpjdot.settings.loading import dump_settings, load_settings
 from pipelines.results.ranked import RANKS, read_ranks, store_ranks
 from pipelines.results.run import StoredRun
 
-SEED_SETTINGS = ("seed", "data.split_seed", "data.heldout_seed", "train.workers", "eval.pictures")
+SEED_SETTINGS = (
+    *("seed", "data.split_seed", "data.heldout_seed"),
+    *("train.workers", "eval.pictures", "eval.track_pictures"),
+)
 
 
 def store_run(run: StoredRun) -> None:

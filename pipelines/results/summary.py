@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from cpjdot.conformal.measurement import Evaluation
 from cpjdot.conformal.summary import summarize
 from cpjdot.names import Caveat
+from cpjdot.settings.data import BUILT_IN
 from pipelines.results.ranked import label_uses
 from pipelines.results.run import StoredRun
 
@@ -27,7 +29,7 @@ class Results:
 
 def evaluate_stored(runs: Sequence[StoredRun], *, curve: bool = True) -> Results:
     evaluations = [run.evaluate(curve=curve) for run in runs]
-    summary = {"method": runs[0].method, **summarize(evaluations)}
+    summary = {"method": runs[0].method, "data": _data(runs), **summarize(evaluations)}
     if any(run.transductive for run in runs):
         summary["guarantee"] = TRANSDUCTIVE
     summary["notices"] += dict.fromkeys(text for run in runs for text in run.heldout.notices)
@@ -44,6 +46,20 @@ def evaluate_stored(runs: Sequence[StoredRun], *, curve: bool = True) -> Results
 def levels(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     """The figures at each α, starting with `eval.alpha`."""
     return [summary, *summary["extra_levels"]]
+
+
+def _data(runs: Sequence[StoredRun]) -> dict[str, list[str]]:
+    """Name the inputs, by their role."""
+    if runs[0].method is None:
+        return {"predictions": [str(run.path) for run in runs]}
+    data = runs[0].settings.data
+    sources, target = data.inputs()
+    inputs = {"source": sources, "target": [target], "labels": list(data.label_files)}
+    return {
+        role: [name if name in BUILT_IN else str(Path(data.root or "", name)) for name in names]
+        for role, names in inputs.items()
+        if names
+    }
 
 
 def _run_summary(run: StoredRun, evaluation: Evaluation) -> dict[str, Any]:

@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cpjdot.conformal.calibration import level_name, rows_needed
+from cpjdot.conformal.calibration import level_name
 from cpjdot.conformal.summary import METRICS, format_metric
 from cpjdot.conformal.wording import percent_range
-from cpjdot.names import counted
+from cpjdot.names import counted, listing
+from cpjdot.settings.data import BUILT_IN
+from pipelines.results.headline import headline_remarks, shortfall_warnings
 from pipelines.results.summary import levels
 
 Summary = Mapping[str, Any]
@@ -23,14 +25,29 @@ CALIBRATIONS = {"marginal": "marginal", "class": "per-class", "class_group": "pe
 def describe(summary: Summary) -> str:
     """Give the answer, for the terminal."""
     lines = [f"Method: {summary['method']}"] if summary["method"] else []
-    lines.append(describe_protocol(summary))
+    lines += [describe_data(summary), describe_protocol(summary), ""]
     if summary["rows"]:
-        lines += ["", *_figure_lines(summary), "", describe_spread(summary)]
-    lines += [*summary.get("remarks", ()), *describe_guarantee(summary)]
+        lines += [*_figure_lines(summary), ""]
+    lines += [f"Warning: {text}" for text in shortfall_warnings(summary)]
     lines += [f"Notice: {notice}" for notice in summary["notices"]]
+    lines += [*remarks(summary), "", *describe_guarantee(summary)]
     if count := len(summary["data_notices"]):
         lines.append(f"The data check left {counted(count, 'notice')}: see the report.")
     return "\n".join(lines)
+
+
+def remarks(summary: Summary) -> list[str]:
+    """List the sentences that follow the figures and their warnings."""
+    spread = [describe_spread(summary)] if summary["rows"] else []
+    return [*headline_remarks(summary), *spread, *summary.get("remarks", ())]
+
+
+def describe_data(summary: Summary) -> str:
+    data = summary["data"]
+    named = "; ".join(f"{role} {listing(names)}" for role, names in data.items())
+    if {name for names in data.values() for name in names} <= {*BUILT_IN}:
+        return f"Data: the built-in example ({named}). Give your own with --source and --target."
+    return f"Data: {named}."
 
 
 def describe_protocol(summary: Summary) -> str:
@@ -81,14 +98,14 @@ def describe_guarantee(summary: Summary) -> list[str]:
     if (law := summary["coverage_range"]) is None:
         return [summary["guarantee"]]
     asked = summary["alpha"], summary["confidence"]
-    if law["calibration_rows"] < rows_needed(*asked):
+    if not law["suffices"]:
         too_few = f"There are too few calibration rows for {level_name(*asked)}: sets are full."
         return [summary["guarantee"], too_few]
     rows, unit, sentences = f"{law['calibration_rows']:,} rows", "rows", []
-    if (calibration := summary["calibration"]) != "marginal":
+    if divided := summary["calibration"] != "marginal" or summary["protected"]:
         rows += f" of {law['stratum']} (the scarcest with a finite threshold)"
-        unit += f" per {calibration.replace('_', ' ')}"
-    if summary["measured_on"] == "splits" or calibration != "marginal":  # else it is stated above
+        unit += f" of {law['stratum']}"
+    if summary["measured_on"] == "splits" or divided:  # else it is stated above
         sentences.append(
             f"Calibrating once on {rows} gives a long-run coverage of "
             f"{percent_range(*law['future'])}, with probability {law['confidence']:.0%}."

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -65,10 +65,14 @@ def run_recipes(
     history = _history(started)
     views = [groups[kept][0] for kept in fitted.kept]
     ranks = assess(fitted.model, [tasks[at] for at in views], recipes[0].eval)
+    ranking = _ranking(ranks, tasks[0], "full" if fitted.model.full else "split")
+    if recipes[0].eval.protect:  # to report the price
+        plain = assess(fitted.model, [tasks[at] for at in views], recipes[0].eval.unprotected)
+        ranking = replace(ranking, unprotected=plain)
     return RunResult(
         recipes[0],
         history,
-        _ranking(ranks, tasks[0], "full" if fitted.model.full else "split"),
+        ranking,
         AutoFit(fitted, [at for group in groups for at in group], [recipes[at] for at in views]),
         Extras(sections=[page.Section("What the model holds", [page.paragraph(PRIVACY)])]),
     )

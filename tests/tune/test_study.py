@@ -8,8 +8,9 @@ import pytest
 from cpjdot.errors import InputError
 from cpjdot.settings import Settings
 from tests.tune.harness import course
+from tune.importance import importances
 from tune.space import Choices, Range, Space
-from tune.strategy import Strategy, importances
+from tune.strategy import Strategy
 from tune.study import Study
 
 SETTINGS = Settings().override({"train.learning_rate": 0.01, "train.reports": 6})

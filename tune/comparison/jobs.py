@@ -45,13 +45,17 @@ class PlannedJob:
 
 @dataclass(frozen=True)
 class JobRecord:
-    """What became of a job. Each of `measures` has `score`, `alpha` and held-out metrics."""
+    """What became of a job. Each of `measures` has `score`, `alpha` and held-out metrics.
+
+    `by_class` has the `class_figures` of a reported run, unless an earlier release recorded it.
+    """
 
     point: Point
     history: list[dict[str, float]] = field(default_factory=list)
     measures: list[dict[str, Any]] = field(default_factory=list)
     failure: str | None = None
     traceback: str | None = None
+    by_class: dict[str, list[dict[str, Any]]] | None = None
 
 
 Stored = Callable[[PlannedJob], JobRecord | None]

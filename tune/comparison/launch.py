@@ -4,8 +4,8 @@ import logging
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
@@ -23,7 +23,7 @@ from tune.comparison.formats import markdown
 from tune.comparison.jobs import OBJECTIVE, JobRecord, PlannedJob, due_jobs, outline
 from tune.comparison.outputs import FILES, gather_results, write_outputs
 from tune.comparison.plan import SEARCH_SEED, Plan
-from tune.comparison.tables import describe
+from tune.comparison.tables import BY_CLASS, describe
 from tune.comparison.tracking import ComparisonTracking
 from tune.comparison.work import run_and_measure
 from tune.jobs import Failure, Job, Jobs, Record
@@ -68,6 +68,7 @@ def compare(
     tables = write_outputs(folder.path, plan.name, results)
     tracking.log_results(results, [folder.path / name for name in FILES])
     shown = tables[: 2 if len(plan.tasks) > 1 else 1] + (tables[-1:] if results.failed else [])
+    shown += [table for table in tables if table.title in BY_CLASS]
     return markdown(describe(results), shown), bool(results.failed)
 
 
@@ -105,11 +106,11 @@ class _MissingJobs:
         figure = f"validation set size {history[-1][OBJECTIVE]:.2f}"
         self._end(job, JobRecord(job.point, history), figure)
 
-    def _store_run(self, job: PlannedJob, result: tuple[StoredRun, list[dict[str, Any]]]) -> None:
-        run, measures = result
+    def _store_run(self, job: PlannedJob, result: tuple[StoredRun, JobRecord]) -> None:
+        run, record = result
         store_run(run)
-        figure = f"set size {measures[0]['set_size']:.2f}"
-        self._end(job, JobRecord(job.point, run.history, measures), figure)
+        figure = f"set size {record.measures[0]['set_size']:.2f}"
+        self._end(job, replace(record, point=job.point), figure)
 
     def _store_failure(self, job: PlannedJob, failure: Failure) -> None:
         record = JobRecord(job.point, failure=failure.cause, traceback=failure.details)

@@ -5,9 +5,12 @@ from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
 
+from cpjdot.conformal.by_class import short_classes
 from cpjdot.files.storage import write_json, write_text
+from cpjdot.names import listing
 from pipelines.report.csv_file import write_csv
 from pipelines.results.stored import read_runs
+from tune.comparison.classes import class_figures
 from tune.comparison.folder import ComparisonFolder
 from tune.comparison.formats import latex, markdown
 from tune.comparison.jobs import OBJECTIVE, JobRecord, PlannedJob, reported_jobs
@@ -30,7 +33,7 @@ def gather_results(plan: Plan, folder: ComparisonFolder, caveats: Sequence[str])
         scores=plan.scores,
         alphas=settings.eval.alphas,
         trials=plan.trials,
-        caveats=caveats,
+        caveats=[*caveats, *_fixed_labels(plan)],
         labels={label: task.data.labels for label, task in plan.tasks.items()}
         if settings.protocol.uses_every_label
         else None,
@@ -70,6 +73,16 @@ def write_outputs(folder: Path, name: str, results: Results) -> list[Table]:
         "seeds": results.seeds,
         "trials": results.trials,
         "notices": list(results.caveats),
+        "short_classes": [
+            {"task": task, "method": method, **row}
+            for (task, method), rows in results.by_class("classes", "class").items()
+            for row in short_classes(rows)
+        ],
+        "protected": [
+            {"task": task, "method": method, **row}
+            for (task, method), rows in results.by_class("protected", "name").items()
+            for row in rows
+        ],
         "failed_runs": len(results.failed),
         "methods": {
             method: {
@@ -83,6 +96,21 @@ def write_outputs(folder: Path, name: str, results: Results) -> list[Table]:
     return tables
 
 
+def _fixed_labels(plan: Plan) -> list[str]:
+    """Warn of tasks whose seeds do not draw the labels afresh."""
+    fixed = [
+        label
+        for label, task in plan.tasks.items()
+        if task.data.split_seed is not None
+        or (task.protocol.uses_every_label and task.data.labels is None)
+    ]
+    warning = (
+        f"All seeds share one set of labels on {listing(fixed)}, so deviations and intervals there "
+        "leave out how much other labels would change the result."
+    )
+    return [warning] if fixed and len(plan.seeds) > 1 else []
+
+
 def _measured_record(job: PlannedJob, scores: Sequence[str], folder: ComparisonFolder) -> JobRecord:
     """The job's record, measured afresh from its predictions if it lacks a score or a level."""
     record, wanted = folder.record(job), job.entry.settings.eval
@@ -92,6 +120,9 @@ def _measured_record(job: PlannedJob, scores: Sequence[str], folder: ComparisonF
         place, levels = folder.job_folder(job), {"eval.extra_alphas": wanted.extra_alphas}
         record = replace(record, measures=measure(read_runs([place], levels)[0], scores))
         folder.save_record(job, record)
+    if not record.failure and record.by_class is None:
+        [run] = read_runs([folder.job_folder(job)], {})
+        record = replace(record, by_class=class_figures(run.evaluate()))
     return record
 
 
@@ -106,7 +137,8 @@ def _result(job: PlannedJob, record: JobRecord) -> Result:
         for metric, value in measured.items():
             if metric not in ("score", "alpha", "accuracy"):
                 values[Measure(metric, measured["score"], measured["alpha"])] = value
-    return Result(job.entry.task, job.entry.method, job.seed, values, job.point, record.failure)
+    task, method, by_class = job.entry.task, job.entry.method, record.by_class or {}
+    return Result(task, method, job.seed, values, job.point, record.failure, by_class)
 
 
 def _column(measure: Measure) -> str:

@@ -30,7 +30,7 @@ COMMON_TO_ALL = {
     *("seed", "model.frozen", *EMBEDDING_SETTINGS),
     *("eval.alpha", "eval.extra_alphas", "eval.score", "eval.temperature", "eval.repeats"),
     *("eval.randomized", "eval.never_empty", "eval.calibration", "eval.per_group"),
-    "eval.confidence",
+    *("eval.confidence", "eval.protect"),
 }
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tune.comparison.classes import Rows, mean_over_seeds
 from tune.comparison.statistics import Estimate, Values, average
 
 
@@ -31,6 +32,7 @@ class Result:
     values: Mapping[Measure, float] = field(default_factory=dict)
     point: Mapping[str, Any] = field(default_factory=dict)
     failure: str | None = None
+    by_class: Mapping[str, Rows] = field(default_factory=dict)
 
 
 class Results:
@@ -80,6 +82,13 @@ class Results:
     ) -> Estimate | None:
         """Set sizes are averaged geometrically, so that a task with large sets weighs no more."""
         return average(self.values(method, measure, tasks), geometric=measure.metric == "set_size")
+
+    def by_class(self, part: str, key: str) -> dict[tuple[str, str], Rows]:
+        """Average one `part` of the runs' class figures over the seeds, by task and method."""
+        seeds: dict[tuple[str, str], list[Rows]] = {}
+        for run in self.runs:
+            seeds.setdefault((run.task, run.method), []).append(run.by_class.get(part, []))
+        return {entry: mean_over_seeds(rows, key) for entry, rows in seeds.items()}
 
     def averages(self, method: str) -> dict[str, Estimate]:
         """A method's headline figures over all tasks, by metric."""

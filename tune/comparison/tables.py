@@ -3,16 +3,21 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from cpjdot.conformal.by_class import short_classes
+from pipelines.results.headline import counts
 from tune.comparison.plan import PAPER
 from tune.comparison.results import ACCURACY, TRAIN_SECONDS, Measure, Results
 from tune.comparison.statistics import CONFIDENCE, Estimate, paired_difference, paired_ratio
 
 TITLES = {"set_size": "Set size", "coverage": "Coverage (%)", "conflict_rate": "Conflicts (%)"}
 PERCENTAGES = {"coverage", "macro_coverage", "empty_rate", "accuracy", "conflict_rate"}
+PERCENTAGES |= {"singleton_accuracy"}
+BY_CLASS = SHORT, PROTECTED = "Classes that fall clearly short", "Protected classes"
 # Sets can also shrink by neglecting rare classes, or by being empty.
 OVERVIEW_RATES = {
     "macro_coverage": "Mean class coverage (%)",
     "empty_rate": "Empty (%)",
+    "singleton_accuracy": "One class right (%)",
     "conflict_rate": "Conflicts (%)",
 }
 # Coverage is a constraint and time a cost, so neither has a winner.
@@ -92,6 +97,8 @@ def _tables(results: Results) -> Iterator[Table]:
     for metric in ("coverage", "conflict_rate"):
         for level in levels:
             yield _by_task(results, Measure(metric, *level))
+    yield _short(results)
+    yield _protected(results)
     for measure in (*(Measure("set_size", *level) for level in levels), ACCURACY):
         yield _paired(results, measure)
     yield _by_task(results, TRAIN_SECONDS)
@@ -149,6 +156,37 @@ def _paired(results: Results, measure: Measure) -> Table:
         columns.append(("Average", [_difference(results, m, measure, None) for m in others]))
     title = f"{_title(measure)}: difference from {results.reference}"
     return _table(title, f"{INTERVALS}, uncorrected for multiple comparisons.", others, columns)
+
+
+def _short(results: Results) -> Table:
+    rows = [
+        [Cell(task), Cell(method), Cell(counts(short))]
+        for (task, method), classes in results.by_class("classes", "class").items()
+        if (short := [row for row in short_classes(classes) if row["clearly"]])
+    ]
+    note = "Counts are those of an average seed. --protect CLASS guarantees a class's own coverage."
+    return Table(SHORT, note, ["Task", "Method", "Coverage"], rows, 3)
+
+
+def _protected(results: Results) -> Table:
+    shares = ("target", "coverage", "unprotected_coverage", "ruled_out")
+    headers = [
+        "Target",
+        "Coverage",
+        "Unprotected",
+        "Ruled out",
+        "Size unprotected",
+        "Cases missing",
+    ]
+    rows = []
+    for (task, method), protected in results.by_class("protected", "name").items():
+        for row in protected:
+            cells = [task, method, row["name"]]
+            cells += ["–" if row[key] is None else f"{row[key]:.1%}" for key in shares]
+            cells += [f"{row['unprotected_set_size'] or 0:.2f}", f"{row['missing_cases']:,}"]
+            rows.append(list(map(Cell, cells)))
+    note = "Means over seeds. A class that misses cases is in every set."
+    return Table(PROTECTED, note, ["Task", "Method", "Class", *headers], rows, 3)
 
 
 def _choices(results: Results) -> Table:

@@ -9,15 +9,18 @@ from cpjdot.data.samples import Task
 from cpjdot.settings import Settings
 from pipelines.results.run import StoredRun
 from pipelines.runs.perform import perform_run
+from tune.comparison.classes import class_figures
+from tune.comparison.jobs import JobRecord
 from tune.comparison.plan import PAPER, PAPER_SETTINGS
 
 
 def run_and_measure(
     folder: Path, scores: Sequence[str], settings: Settings, task: Task, **options: Any
-) -> tuple[StoredRun, list[dict[str, Any]]]:
-    """Return the run, for the driver to store in `folder`, and its measures."""
+) -> tuple[StoredRun, JobRecord]:
+    """Return the run, for the driver to store in `folder`, and its record."""
     run = perform_run(settings, task, **options).stored(folder, task)
-    return run, measure(run, scores)
+    by_class = class_figures(run.evaluate())
+    return run, JobRecord({}, run.history, measure(run, scores), by_class=by_class)
 
 
 def measure(run: StoredRun, scores: Sequence[str]) -> list[dict[str, Any]]:
@@ -32,5 +35,8 @@ def measure(run: StoredRun, scores: Sequence[str]) -> list[dict[str, Any]]:
         metrics = evaluation.metrics()
         for at, alpha in enumerate(evaluation.alphas):
             means = {name: float(values[at].mean()) for name, values in metrics.items()}
+            missed, right = evaluation.tally.by_size[at, :, 1].sum(0).tolist()
+            if missed + right:
+                means["singleton_accuracy"] = right / (missed + right)
             measures.append({"score": score, "alpha": alpha, **means})
     return measures

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from optuna import create_study
 from optuna.samplers import RandomSampler
 
@@ -77,7 +78,15 @@ class EveryTrial:
         chosen, gain = kept[fit.recipe_of(fit.fitted.head)], tuning_gain(fit, kept)
         words = describe_gain(gain, chosen, full=fit.fitted.model.full)
         extras = Extras({"gain": gain}, [words]) + result.extras
-        return Outcome(chosen, save_run(path, result, sweep.task), FIGURES, extras)
+        noise = {"log_loss": _standard_error(fit.fitted.losses)}
+        return Outcome(chosen, save_run(path, result, sweep.task), FIGURES, extras, noise=noise)
+
+
+def _standard_error(losses: NDArray[np.float32]) -> float:
+    """Give the error of a head's mean loss against the others', from losses [heads, rows]."""
+    if min(losses.shape) < 2:
+        return 0.0
+    return float(np.sqrt((losses - losses.mean(0)).var(1, ddof=1).mean() / losses.shape[1]))
 
 
 def tuning_gain(result: AutoFit, trials: Sequence[Trial]) -> dict[str, Any] | None:

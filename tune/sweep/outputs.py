@@ -15,8 +15,8 @@ from pipelines.report.outputs import track_results, write_results
 from pipelines.results.summary import Results
 from pipelines.results.words import describe
 from pipelines.tracking import Run
+from tune.importance import importances
 from tune.space import Space
-from tune.strategy import importances
 from tune.sweep.backbones import backbone_figures, describe_backbones
 from tune.sweep.progress import describe_metrics, describe_point
 from tune.sweep.report import count_states, front_plot, search_sections
@@ -29,6 +29,7 @@ class Outcome:
 
     `origin` says which rows the trials' figures are from. `lines` are printed before the results,
     `metrics` go to MLflow, and `files` are further ones in the folder, by what they hold.
+    `noise` is the standard error of a trial's objective, if the rows give one.
     """
 
     winner: Trial
@@ -38,6 +39,7 @@ class Outcome:
     lines: Sequence[str] = ()
     metrics: Mapping[str, float] = field(default_factory=dict)
     files: Mapping[str, str] = field(default_factory=dict)
+    noise: Mapping[str, float] = field(default_factory=dict)
 
 
 def end_sweep(
@@ -45,7 +47,10 @@ def end_sweep(
 ) -> str:
     """Write and track the results, with summary.json last, and return the text to print."""
     winner = outcome.winner
-    shares = {name: importances(space, trials, name) for name in space.objectives}
+    shares = {
+        name: importances(space, trials, name, outcome.noise.get(name, 0))
+        for name in space.objectives
+    }
     figures = {
         "winner": _point(winner),
         "front": [_point(trial) for trial in front(trials, space.objectives)],
@@ -88,7 +93,8 @@ def write_trials(path: Path, trials: Sequence[Trial], space: Space) -> None:
 
 
 def _track(run: Run, folder: Path, summary: Mapping[str, Any], outcome: Outcome) -> None:
-    track_results(run, folder, summary)
+    pictures = outcome.results.runs[0].settings.eval.track_pictures
+    track_results(run, folder, summary, pictures=pictures)
     if outcome.metrics:
         run.log_metrics(outcome.metrics)
     # Tags, not parameters: an extended sweep may have another winner.

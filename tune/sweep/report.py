@@ -101,7 +101,9 @@ def _draw_history(trials: Sequence[Trial], winner: Trial, objective: str, axes: 
 
 def _importance(shares: Mapping[str, float], objective: str) -> page.Block:
     if not shares:
-        return page.paragraph("Parameter importance needs more trials with differing results.")
+        return page.paragraph(
+            "No importances are shown: the trials are too few, or differ no more than noise."
+        )
 
     def draw(axes: Axes) -> None:
         bars = axes.barh([shorten(key, 30) for key in shares], list(shares.values()), height=0.6)

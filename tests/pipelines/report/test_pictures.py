@@ -6,8 +6,11 @@ import numpy as np
 from PIL import Image
 
 from pipelines.report.evaluation import _pictures
+from pipelines.report.outputs import track_report
 from pipelines.report.pictures import picture_sections
 from pipelines.runs.perform import evaluate_runs, perform_run, write_run
+from pipelines.tracking import Run
+from pipelines.tracking.journal import Journal
 from tests.photos import photo_settings, photo_task
 
 CLASSES = ("cat", "<b>dog")
@@ -44,6 +47,13 @@ def test_a_runs_report_shows_held_out_images_with_their_own_labels_unless_told_n
     colours = np.array([np.mean(Image.open(path), (0, 1)) for path in task.heldout.paths])
     for (name, _), mean in zip(figures, means, strict=True):
         assert task.classes[task.heldout.labels[np.abs(colours - mean).sum(1).argmin()]] == name
+
+    journal = Journal(tmp_path / "run")
+    for asked in (False, True):
+        track_report(Run(journal, str(asked), {}), tmp_path / "run/report.html", pictures=asked)
+    sent = [path.read_text() for path in journal.folder.rglob("report.html")]
+    assert sorted(text.count("image/jpeg") for text in sent) == [0, len(figures)]
+    assert all("What is guaranteed" in text for text in sent)
 
     assert _pictures(evaluate_runs([tmp_path / "run"]))
     assert not _pictures(evaluate_runs([tmp_path / "run"], {"eval.pictures": 0}))

@@ -28,13 +28,50 @@ class Update:
 
 
 class Method(nn.Module, ABC, Generic[Options]):
-    """A way to train. `options` is the `method` section of the settings.
+    """Define a way to train: subclass this, and implement `draws` and `updates`.
 
     A method keeps all changing state in parameters and buffers of fixed shape, and draws from
     torch's random generator, which the loop seeds. That is all it takes to resume exactly.
 
     With `merged_steps` above 1, only every such step is performed, at that multiple of the
     learning rate. The method then draws that multiple of the batch.
+
+    Parameters
+    ----------
+    options : Section
+        The `method` section of the settings.
+    settings : Settings
+        All settings of the run.
+    task : Task
+        The task, without the rows that calibrate or test.
+    feed : Feed
+        What turns the task's samples into batches.
+
+    Attributes
+    ----------
+    network : Classifier
+        Maps inputs [rows, ...] to logits [rows, classes]. `new_network` makes it.
+
+    Examples
+    --------
+    >>> class SmoothedSource(Method):
+    ...     def draws(self):
+    ...         return {"source": Draw("source", self.settings.train.batch_size)}
+    ...
+    ...     def updates(self, batches, step):
+    ...         batch = batches["source"]
+    ...         loss = nn.CrossEntropyLoss(label_smoothing=0.1)
+    ...         yield Update({"source": loss(self.network(batch.inputs), batch.labels)})
+    >>> import torch
+    >>> from cpjdot.config import load_settings
+    >>> from cpjdot.data.load import load_task
+    >>> from cpjdot.training.loop import new_feed
+    >>> settings = load_settings("mnist-digits", {"method.name": "source"})
+    >>> task = load_task(settings).without_heldout()
+    >>> feed = new_feed(task, settings, torch.device("cpu"))
+    >>> method = SmoothedSource(settings.method, settings, task, feed)
+    >>> method.draws()["source"].part
+    'source'
     """
 
     merged_steps = 1

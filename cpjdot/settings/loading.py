@@ -47,10 +47,36 @@ def load_settings(
     *,
     folder: Path = Path(),
 ) -> Settings:
-    """The defaults, overridden by a shipped task or a YAML file, and then by `changes`.
+    """Load the defaults, override them by a shipped task or a YAML file, and then by `changes`.
 
-    A relative path starts from its file's folder, or from `folder` if it is among the `changes`.
-    It comes back absolute, or relative to an absolute `data.root`.
+    Parameters
+    ----------
+    config : str or Path, optional
+        A YAML file, or the name of a shipped task, such as "auto" or "mnist-digits".
+    changes : mapping, optional
+        Settings under dotted keys, such as `{"eval.alpha": 0.05}`, or as nested sections.
+    folder : Path, default=the current folder
+        Where relative paths among the `changes` start. Those in a file start from its own folder.
+
+    Returns
+    -------
+    Settings
+        Immutable and checked, with `.override(changes)` and `.flat()`. Paths come back absolute,
+        or relative to an absolute `data.root`.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or malformed, a key is unknown, a value is out of range, or a
+        setting does not belong to the method.
+
+    Examples
+    --------
+    >>> settings = load_settings("auto", {"eval.alpha": 0.05})
+    >>> settings.method.name, settings.eval.alpha
+    ('auto', 0.05)
+    >>> settings.override({"seed": 3}).flat()["seed"]
+    3
     """
     layers = [] if config is None else _file_layers(find_config(config, "tasks"))
     layers.append(Layer(flatten(changes or {}), folder))

@@ -51,11 +51,43 @@ def train(
     checkpoint: Path | None = None,
     on_report: Callable[[Record], None] | None = None,
 ) -> Trained:
-    """Train `settings.method` on a task. Held-out rows are removed before anything else.
+    """Train a network on a task by `settings.method`. Rows that calibrate or test are never read.
 
-    `device` defaults to CUDA where there is one. If the file `checkpoint` exists, training goes on
-    from it; it is rewritten at each report, just before `on_report` is called. Raises
-    `DivergedError` rather than return a model that has blown up.
+    Parameters
+    ----------
+    settings : Settings
+        The method, the model and the schedule, as `load_settings` gives them.
+    task : Task
+        The source and the parts of the target, as `load_task` gives them.
+    device : str or torch.device, optional
+        Where to train. The default is a GPU, if one works.
+    checkpoint : Path, optional
+        A file that is rewritten at each report. If it exists, training goes on from it.
+    on_report : callable, optional
+        Called with each record of the history, just after the checkpoint is written.
+
+    Returns
+    -------
+    Trained
+        Its `model` maps inputs [rows, ...] to logits [rows, classes], and its `history` has one
+        record of losses and validation metrics for each report.
+
+    Raises
+    ------
+    InputError
+        If the method is not trained in steps, a part that it needs is empty, or the checkpoint
+        was written with other settings.
+    DivergedError
+        If the loss or the predictions blow up.
+
+    Examples
+    --------
+    >>> from cpjdot.config import load_settings
+    >>> from cpjdot.data.load import load_task
+    >>> changes = {"method.name": "st", "train.steps": 20, "train.reports": 2}
+    >>> settings = load_settings("mnist-digits", changes)
+    >>> [record["step"] for record in train(settings, load_task(settings)).history]
+    [10, 20]
     """
     task = settings.protocol.for_representation(task)
     settings = resumed_settings(settings, checkpoint)

@@ -31,7 +31,7 @@ def euclidean_cost(source: Tensor, target: Tensor) -> Tensor:
 def got_cost(
     source: Tensor, target: Tensor, source_labels: Tensor, *, kernel_scale: float
 ) -> Tensor:
-    """The label-guided cost C = −log(Pˢ Q Pᵗ), [n, m], for embeddings [n, width] and [m, width].
+    """Compute the label-guided cost C = −log(Pˢ Q Pᵗ) between source and target embeddings.
 
     Pˢ Q Pᵗ is the chance that a random walk from a source sample ends at a target sample after
     three hops: to a source sample of its own class, across to the target, and within the target.
@@ -40,6 +40,28 @@ def got_cost(
 
     Gradient flows through the medians. The cost does not change when all embeddings are scaled,
     and a gradient that held the medians fixed would keep pushing in that useless direction.
+
+    Parameters
+    ----------
+    source, target : Tensor [n, width] and Tensor [m, width]
+        The embeddings.
+    source_labels : Tensor of int [n]
+        The class of each source sample.
+    kernel_scale : float
+        The kernels' bandwidth, as a multiple of the median squared distance.
+
+    Returns
+    -------
+    Tensor [n, m]
+        Costs from 0 to 115, in float32 or better, differentiable in both embeddings.
+
+    Examples
+    --------
+    >>> source = torch.tensor([[0.0], [1.0], [9.0], [10.0]])
+    >>> target = torch.tensor([[9.0], [0.5], [2.0], [11.0]])
+    >>> cost = got_cost(source, target, torch.tensor([0, 0, 1, 1]), kernel_scale=0.1)
+    >>> cost.argmin(1).tolist()
+    [1, 1, 0, 0]
     """
     return _GotCost.apply(source, target, source_labels, kernel_scale)
 

@@ -22,14 +22,39 @@ def solve(
     target_marginal: Tensor | None = None,
     solver: Literal["native", "pot"] = "native",
 ) -> Coupling:
-    """The plan γ that minimises ⟨γ, C⟩ + ε KL(γ ‖ abᵀ) + ρ KL(γ1 ‖ a) + ρ KL(γᵀ1 ‖ b).
+    """Find the plan γ that minimises ⟨γ, C⟩ + ε KL(γ ‖ abᵀ) + ρ KL(γ1 ‖ a) + ρ KL(γᵀ1 ‖ b).
 
-    C is `cost` [n, m], ε the entropy weight and ρ the marginal penalty. The marginals a [n] and
-    b [m] default to uniform. The plan is in float32 or better, carries no gradient and is not
-    renormalised: high costs move little mass. Once converged, it is within 1e-4 of the optimum
-    in relative L1.
+    Parameters
+    ----------
+    cost : Tensor [n, m]
+        C. An infinite cost moves nothing, and a NaN gives a NaN plan.
+    entropy_weight : float
+        ε, above 0. A larger one gives a smoother plan.
+    marginal_penalty : float
+        ρ, above 0. A larger one keeps the plan's sums closer to the marginals.
+    source_marginal, target_marginal : Tensor [n] and Tensor [m], optional
+        a and b, uniform by default. A zero moves nothing.
+    solver : {"native", "pot"}, default="native"
+        This package's solver, or that of the POT library.
 
-    An infinite cost or a zero marginal moves nothing. A NaN cost gives a NaN plan.
+    Returns
+    -------
+    Coupling
+        The `plan` [n, m], its `mass`, whether it `converged`, and the `iterations`. The plan is in
+        float32 or better, carries no gradient and is not renormalised: high costs move little
+        mass. Once converged, it is within 1e-4 of the optimum in relative L1.
+
+    Raises
+    ------
+    ValueError
+        If a shape, a weight or the solver's name is wrong.
+
+    Examples
+    --------
+    >>> cost = torch.tensor([[1.0, 0.0], [0.0, 1.0]])
+    >>> coupling = solve(cost, entropy_weight=0.05, marginal_penalty=1.0)
+    >>> coupling.plan.argmax(1).tolist(), bool(coupling.converged)
+    ([1, 0], True)
     """
     weights = Weights(entropy_weight, marginal_penalty)
     if cost.ndim != 2 or not cost.numel():

@@ -39,11 +39,35 @@ SENDER_ENVIRONMENT = {
 
 
 class Tracker:
-    """The runs of one output folder. Making one only checks the URI; entering it starts delivery.
+    """Log the runs of one output folder to MLflow, through a journal that outlasts outages.
 
-    Enter it early, so that MLflow starts up while the job works. Leaving it closes the runs that
+    Making a tracker only checks the URI. Use it in a `with` block, entered early so that MLflow
+    starts up while the job works, and make runs with `run`. Leaving the block closes the runs that
     are still open: top-level ones by how the block ended, and their children as KILLED.
-    `delivered` then says whether the store has everything.
+
+    Parameters
+    ----------
+    uri : str or None
+        The MLflow store. None means `MLFLOW_TRACKING_URI`, or else `runs/mlflow.db`.
+    folder : Path
+        The job's output folder, which gets the journal under `tracking/`.
+
+    Attributes
+    ----------
+    delivered : bool
+        After the block, whether the store has everything.
+
+    Raises
+    ------
+    InputError
+        If the URI is of a kind that is not supported.
+
+    Examples
+    --------
+    docs/tracking.md has a whole `with` block.
+
+    >>> Tracker("http://127.0.0.1:5000", Path("runs/mine")).ui_command()
+    'http://127.0.0.1:5000'
     """
 
     def __init__(self, uri: str | None, folder: Path) -> None:

@@ -24,10 +24,11 @@ KINDS = {
 
 
 def samples(name, rows, seed):
-    """The rare class lies close to a common one."""
+    """A sample of the rare class looks much like one of the common classes."""
     generator = np.random.default_rng(seed)
     labels = generator.choice(3, rows, p=[0.55, 0.3, 0.15])
-    features = np.array([[3, 0, 0, 0], [0, 3, 0, 0], [3, 0, 0.6, 0]])[labels]
+    looks = np.where(labels < 2, labels, generator.integers(2, size=rows))
+    features = 5 * np.eye(4)[looks] + 0.3 * np.eye(4)[2] * (labels == 2)[:, None]
     features = (features + generator.normal(size=(rows, 4))).astype(np.float32)
     return Samples(np.array([f"{name}{i}" for i in range(rows)], "O"), labels, features=features)
 

@@ -49,8 +49,9 @@ def test_a_runs_report_shows_held_out_images_with_their_own_labels_unless_told_n
         assert task.classes[task.heldout.labels[np.abs(colours - mean).sum(1).argmin()]] == name
 
     journal = Journal(tmp_path / "run")
+    journal.append("run", name="run")
     for asked in (False, True):
-        track_report(Run(journal, str(asked), {}), tmp_path / "run/report.html", pictures=asked)
+        track_report(Run(journal, "run", {}), tmp_path / "run/report.html", pictures=asked)
     sent = [path.read_text() for path in journal.folder.rglob("report.html")]
     assert sorted(text.count("image/jpeg") for text in sent) == [0, len(figures)]
     assert all("What is guaranteed" in text for text in sent)

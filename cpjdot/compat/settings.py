@@ -35,6 +35,7 @@ SINCE_0_2_0: list[Later] = [
     # method
     # eval
     Later("eval.protect", []),
+    Later("eval.track_pictures", False),
 ]
 
 # The defaults that `cpjdot-plus` had in 0.1.0, and still has under `method.recipe=minibatch`.

@@ -1,7 +1,6 @@
 """Short training runs, as predictors."""
 
-from cpjdot.predictor import Predictor
-from cpjdot.predictor.split import new_split_sets
+from cpjdot.predictor.building import network_predictor
 from cpjdot.settings import Settings
 from cpjdot.training.loop import new_feed, predict_logits, train
 
@@ -14,7 +13,7 @@ def table_settings(**changes):
 
 def deploy(settings, task, model=None, temperature=1.5):
     model = train(settings, task, device="cpu").model if model is None else model
-    sets = new_split_sets(
+    return network_predictor(
         model.architecture,
         model.state_dict(),
         settings,
@@ -23,7 +22,6 @@ def deploy(settings, task, model=None, temperature=1.5):
         heldout_logits=trained_logits(model, settings, task),
         shares=(0.4, 0.3, 0.2, 0.1) if settings.eval.score == "pas" else None,
     )
-    return Predictor(sets)
 
 
 def trained_logits(model, settings, task):

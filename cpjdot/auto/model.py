@@ -86,6 +86,16 @@ class AutoModel:
         views = tuple(replace(view, points=view.project(matrix)) for view, matrix in pairs)
         return replace(self, views=views, labels=self._tensor(labels), full=full)
 
+    def with_more_calibration(
+        self, features: Sequence[Features], labels: NDArray[np.int64]
+    ) -> Self:
+        """Add these rows to those that calibrate."""
+        views = tuple(
+            replace(view, points=torch.cat([view.points, view.project(matrix)]))
+            for view, matrix in zip(self.views, features, strict=True)
+        )
+        return replace(self, views=views, labels=torch.cat([self.labels, self._tensor(labels)]))
+
     def reduced(self, head: int) -> tuple[Self, int]:
         """The model of that head alone, and the position of its view."""
         at, own = self._places[head]

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import binomtest, ks_2samp
+from scipy.special import betaincinv
 
 from cpjdot.conformal.coverage_law import measured_coverage_law
 from cpjdot.conformal.strata import Strata
 
 CONFIDENCE = 0.95
-# Logarithms are compared to this many decimals, so that rounding by a device is not drift.
-DECIMALS, LEAST_PROBABILITY = 3, 1e-30
+# Logarithms this close count as equal, so that rounding by a device or a batch is not drift.
+TOLERANCE, LEAST_PROBABILITY = 1e-3, 1e-30
+# The chance that `overrepresented_class` finds one in two random samples of the same data.
+MIX_FALSE_ALARMS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,23 @@ class Finding:
 
 def coverage_interval(covered: int, rows: int) -> tuple[float, float]:
     """Clopper and Pearson's exact interval for the coverage of the model as it is calibrated."""
-    low, high = binomtest(covered, rows).proportion_ci(CONFIDENCE)
+    tail = (1 - CONFIDENCE) / 2
+    low = betaincinv(covered, rows - covered + 1, tail) if covered else 0
+    high = betaincinv(covered + 1, rows - covered, 1 - tail) if covered < rows else 1
     return float(low), float(high)
+
+
+def short_classes(
+    covered: NDArray[np.bool_], labels: NDArray[np.int64], alphas: NDArray[np.float64]
+) -> list[tuple[int, int, int]]:
+    """List (class, covered, rows) where the whole interval lies below 1 − α, the worst first."""
+    rows, hits = (np.bincount(own, minlength=len(alphas)) for own in (labels, labels[covered]))
+    short = [
+        (at, int(hits[at]), int(rows[at]))
+        for at in np.flatnonzero(rows).tolist()
+        if coverage_interval(hits[at], rows[at])[1] < 1 - alphas[at]
+    ]
+    return sorted(short, key=lambda found: found[1] / found[2])
 
 
 def coverage_finding(
@@ -83,21 +100,55 @@ def empty_set_finding(
 def drift_finding(
     probabilities: NDArray[np.floating], reference: NDArray[np.floating], classes: Sequence[str]
 ) -> Finding:
-    """Kolmogorov–Smirnov tests on the model's confidence, and on each class's probability."""
+    """Kolmogorov–Smirnov tests on the model's confidence, and on each class's probability.
+
+    Both sides must come from one function that was fitted to neither. Leaving each row out is not
+    enough: on discrete data, that parts equal rows by their labels, and no new row shows it.
+    """
     ours, theirs = (_statistics(side) for side in (probabilities, reference))
     names = ["the model's confidence", *(f"the probability of {name}" for name in classes)]
     confidence, *by_class = (
-        Finding(float(ks_2samp(new, old).pvalue), name)
+        Finding(_two_sample_p_value(new, old), name)
         for name, new, old in zip(names, ours.T, theirs.T, strict=True)
     )
     return _least([confidence, _least(by_class)])
+
+
+def overrepresented_class(
+    new: NDArray[np.int64], old: NDArray[np.int64], strata: Strata
+) -> int | None:
+    """Find a class that is far commoner in its stratum among `new` labels than among `old` ones.
+
+    This is Fisher's exact test. The strata's own shares are free: each has its own guarantee.
+    """
+    from scipy.stats import hypergeom  # slow to import, and predicting does without
+
+    ours, theirs = (np.bincount(own, minlength=len(strata.of_class)) for own in (new, old))
+    drawn, others = (strata.count(own)[strata.of_class] for own in (new, old))
+    chances = np.nan_to_num(hypergeom.sf(ours - 1, drawn + others, ours + theirs, drawn), nan=1)
+    return int(chances.argmin()) if chances.min() * len(chances) <= MIX_FALSE_ALARMS else None
+
+
+def _two_sample_p_value(new: NDArray[np.float64], old: NDArray[np.float64]) -> float:
+    """Return Smirnov's tail for the widest gap between two distributions that rounding leaves.
+
+    Rounding the values to a grid would not do: it can part a tie that lies on a grid line.
+    """
+
+    def lead(first: NDArray[np.float64], second: NDArray[np.float64]) -> float:
+        behind = second.searchsorted(first + TOLERANCE, side="right") / len(second)
+        return float((np.arange(1, len(first) + 1) / len(first) - behind).max(initial=0))
+
+    new, old = np.sort(new), np.sort(old)
+    gap, rows = max(lead(new, old), lead(old, new)), len(new) * len(old) / (len(new) + len(old))
+    return min(1.0, 2 * float(np.exp(-2 * rows * gap**2)))
 
 
 def _statistics(probabilities: NDArray[np.floating]) -> NDArray[np.float64]:
     """The log-odds of the two likeliest classes, then each class's log-probability."""
     logarithms = np.log(probabilities.astype(np.float64).clip(min=LEAST_PROBABILITY))
     ordered = np.sort(logarithms, axis=1)
-    return np.column_stack([ordered[:, -1] - ordered[:, -2], logarithms]).round(DECIMALS)
+    return np.column_stack([ordered[:, -1] - ordered[:, -2], logarithms])
 
 
 def _least(findings: Sequence[Finding]) -> Finding:

@@ -23,10 +23,9 @@ from cpjdot.data.load import split_task
 from cpjdot.errors import InputError
 from cpjdot.estimator.arguments import as_domains, class_labels, image_paths
 from cpjdot.models.backbones import check_backbone
+from cpjdot.models.devices import choose_device
 from cpjdot.models.embedding import embedded
-from cpjdot.models.inference import default_device
-from cpjdot.predictor import Predictor
-from cpjdot.predictor.auto import AutoSets
+from cpjdot.predictor.building import auto_predictor
 from cpjdot.predictor.inputs import as_samples
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import AutoSettings
@@ -41,18 +40,41 @@ DATA_SETTINGS = {
 class SetClassifier(ClassifierMixin, BaseEstimator):
     """Prediction sets on a target domain that miss the true class with probability at most α.
 
+    This is `--config auto` on data in memory. The target's labels both train and calibrate it.
+
     Parameters
     ----------
-    alpha : the share of misses allowed.
-    settings : further settings of `--config auto` under dotted keys, such as
-        `{"eval.calibration": "class", "model.backbone": "timm/resnet50.a1_in1k"}`.
-    random_state : the seed.
+    alpha : float in (0, 1), default 0.1
+        The share of samples whose set may miss the true class, over all classes together.
+    protect : label, list or dict, optional
+        Classes or class groups whose own coverage is guaranteed as well: `["mel"]`, or with a
+        coverage of their own, `{"mel": 0.95}`.
+    settings : dict, optional
+        Further settings under dotted keys, such as `{"model.backbone": "timm/resnet50.a1_in1k"}`.
+    random_state : int, default 0
+        The seed.
+    device : str, default "auto"
+        "cpu", "cuda" or "cuda:N". By default `CPJDOT_DEVICE`, or else a GPU if one works.
 
     Attributes
     ----------
-    classes_ : the sorted labels, in the order of every matrix's columns.
-    predictor_ : the `Predictor` that `save` writes, which also gives p-values.
-    notices_ : what the data check found. Whatever bears on the guarantee is also a warning.
+    classes_ : ndarray of shape (classes,)
+        The sorted labels, in the order of every matrix's columns.
+    predictor_ : Predictor
+        What `save` writes. It also gives p-values, and recalibrates.
+    notices_ : list of str
+        What the data check found. Whatever bears on the guarantee is also a warning.
+
+    Examples
+    --------
+    >>> from sklearn import datasets, utils
+    >>> from cpjdot import SetClassifier
+    >>> X, y = utils.shuffle(*datasets.load_wine(return_X_y=True), random_state=0)
+    >>> domain = [1] * 60 + [-1] * 100  # positive for the source, negative for the target
+    >>> y[130:] = -1  # the target keeps 70 random labels
+    >>> model = SetClassifier(alpha=0.1, protect=[2]).fit(X[:160], y[:160], sample_domain=domain)
+    >>> model.predict_set(X[160:]).shape
+    (18, 3)
     """
 
     __metadata_request__fit: ClassVar = {"sample_domain": True, "groups": True}
@@ -61,21 +83,41 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         self,
         alpha: float = 0.1,
         *,
+        protect: Any = None,
         settings: Mapping[str, Any] | None = None,
         random_state: int | None = 0,
+        device: str = "auto",
     ) -> None:
         self.alpha = alpha
+        self.protect = protect
         self.settings = settings
         self.random_state = random_state
+        self.device = device
 
     def fit(self, X: Any, y: Any, sample_domain: Any = None, groups: Any = None) -> Self:
-        """`X` is an array, a DataFrame or image paths. In `y`, −1 or None means no label.
+        """Adapt to the target, and train and calibrate on its labels.
 
-        `sample_domain` is positive for source rows and negative for the target's; without it, all
-        rows are of the target. Its labelled rows must be a random sample of it. Rows with one
-        value in `groups`, such as a patient's, are treated as related.
+        Parameters
+        ----------
+        X : array or DataFrame of shape (samples, features), or list of image paths
+        y : array-like of shape (samples,)
+            Labels, with −1 or None for none. The target's labelled rows must be a random sample
+            of it, apart from extra cases of a protected class.
+        sample_domain : array-like of shape (samples,), optional
+            Positive for source rows, and negative for the target's. By default all are target rows.
+        groups : array-like of shape (samples,), optional
+            Equal values mark related rows, such as a patient's.
+
+        Returns
+        -------
+        self : SetClassifier
+
+        Raises
+        ------
+        InputError
+            If the data or a parameter cannot be used. It is a ValueError.
         """
-        settings = self._settings()
+        settings, device = self._settings(), choose_device(self.device)
         with _as_input_errors():
             samples = image_paths(X) or self._table(X, reset=True)
             classes, labels = class_labels(y, len(samples))
@@ -100,32 +142,70 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
             warnings.warn(text, stacklevel=2)
 
         assert isinstance(settings.method, AutoSettings)
-        device = default_device()
         fitted = fit_auto([Candidates(task, [settings.method])], settings, device)
-        self.predictor_ = Predictor(AutoSets.new(fitted.model, task, [settings]))
+        self.predictor_ = auto_predictor(fitted.model, task, [settings], device)
         self.classes_, self.notices_ = classes, [*map(str, task.notices), *too_few]
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """The likeliest class of each sample."""
+        """Return the likeliest class of each sample, which carries no guarantee.
+
+        Parameters
+        ----------
+        X : samples of the target, in the form that `fit` was given
+
+        Returns
+        -------
+        labels : ndarray of shape (samples,)
+        """
         likeliest = self.predict_proba(X).argmax(1)
         return self.classes_[likeliest]
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
-        """[samples, classes]. These rank the classes, but carry no guarantee themselves."""
-        inputs, sets = self._inputs(X), self.predictor_.sets
-        assert isinstance(sets, AutoSets)
-        return sets.probabilities(as_samples(inputs, sets.card))
+        """Return class probabilities. They order the classes, and carry no guarantee themselves.
+
+        Parameters
+        ----------
+        X : samples of the target, in the form that `fit` was given
+
+        Returns
+        -------
+        probabilities : ndarray of shape (samples, classes)
+        """
+        inputs = self._inputs(X)
+        return self.predictor_.probabilities(as_samples(inputs, self.predictor_.card))
 
     def predict_set(self, X: Any, alpha: float | None = None) -> NDArray[np.bool_]:
-        """[samples, classes]: whether each class is in the sample's set. Any α needs no new fit."""
+        """Give each sample its prediction set.
+
+        Parameters
+        ----------
+        X : samples of the target, in the form that `fit` was given
+        alpha : float in (0, 1), default: the estimator's
+            The miss rate. Another one needs no new fit.
+
+        Returns
+        -------
+        sets : ndarray of bool, shape (samples, classes)
+            Whether each of `classes_` is in the sample's set.
+        """
         inputs = self._inputs(X)
         return self.predictor_.predict(inputs, self.alpha if alpha is None else alpha).mask
 
     def save(self, folder: str | Path) -> None:
-        """Write a model folder, for `Predictor.load`, `cpjdot predict` and `cpjdot audit`."""
+        """Write a model folder, for `Predictor.load`, `cpjdot predict` and `cpjdot audit`.
+
+        Parameters
+        ----------
+        folder : str or Path
+            Where to write it, in place of any earlier model.
+        """
         check_is_fitted(self)
         self.predictor_.save(folder)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give the parameters that an earlier release's pickle lacks their defaults."""
+        super().__setstate__(vars(SetClassifier()) | state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "predictor_")
@@ -147,7 +227,11 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
                 f"{unused[0]} is for reading files, and SetClassifier would ignore it. Prepare X "
                 "and y beforehand, and give related rows to fit as groups."
             )
-        own = {"eval.alpha": self.alpha, "seed": self.random_state or 0}
+        own: dict[str, Any] = {"eval.alpha": self.alpha, "seed": self.random_state or 0}
+        if self.protect is not None:
+            if "eval.protect" in changes:
+                raise InputError("Give the classes as SetClassifier(protect=…), and not twice.")
+            own["eval.protect"] = self.protect
         settings = load_settings("auto", changes | own)
         if settings.method.name != "auto" or not settings.model.frozen:
             raise InputError(

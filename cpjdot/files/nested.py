@@ -1,17 +1,30 @@
-"""Nested dataclasses of tensors and numbers, as the named tensors that a safetensors file holds."""
+"""Store nested dataclasses of tensors and numbers as the named tensors of a safetensors file.
+
+A field's name is part of the format, unless `stored_as` gives another: add that when you rename a
+field. A field with a default may be absent from a file, so give one to each field that you add.
+"""
 
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from itertools import count, takewhile
-from typing import Any, get_args, get_origin
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import torch
 from torch import Tensor
 
 
+def stored_as(name: str) -> dict[str, str]:
+    """Return the `metadata` of a field whose name in files is `name`."""
+    return {"stored_as": name}
+
+
 def to_tensors(value: Any, name: str) -> dict[str, Tensor]:
+    """Flatten a value into tensors under dotted names. None and empty tuples leave no trace."""
+    if value is None:
+        return {}
     if is_dataclass(value):
-        parts = {field.name: getattr(value, field.name) for field in fields(value)}
+        parts = {_stored_name(field): getattr(value, field.name) for field in fields(value)}
     elif isinstance(value, tuple):
         parts = {str(at): part for at, part in enumerate(value)}
     elif isinstance(value, Tensor):
@@ -24,12 +37,26 @@ def to_tensors(value: Any, name: str) -> dict[str, Tensor]:
 
 
 def from_tensors(kind: Any, tensors: Mapping[str, Tensor], name: str, device: torch.device) -> Any:
-    """The value of type `kind` that `to_tensors` stored under `name`."""
+    """Rebuild the value of type `kind` that `to_tensors` stored under `name`."""
+
+    def is_stored(part: str) -> bool:
+        return part in tensors or any(key.startswith(f"{part}.") for key in tensors)
+
+    if isinstance(kind, UnionType):
+        [inner] = set(get_args(kind)) - {NoneType}
+        return from_tensors(inner, tensors, name, device) if is_stored(name) else None
     if is_dataclass(kind):
-        parts = (from_tensors(f.type, tensors, f"{name}.{f.name}", device) for f in fields(kind))
-        return kind(*parts)  # type: ignore[operator]
+        kinds, values = get_type_hints(kind), {}
+        for field in fields(kind):
+            part = f"{name}.{_stored_name(field)}"
+            if is_stored(part) or field.default is field.default_factory is MISSING:
+                values[field.name] = from_tensors(kinds[field.name], tensors, part, device)
+        return kind(**values)  # type: ignore[operator]
     if get_origin(kind) is tuple:
-        names = (f"{name}.{at}" for at in count())
-        stored = takewhile(lambda part: any(key.startswith(f"{part}.") for key in tensors), names)
+        stored = takewhile(is_stored, (f"{name}.{at}" for at in count()))
         return tuple(from_tensors(get_args(kind)[0], tensors, part, device) for part in stored)
     return tensors[name].to(device) if kind is Tensor else kind(tensors[name].item())
+
+
+def _stored_name(field: Field[Any]) -> str:
+    return field.metadata.get("stored_as", field.name)

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cpjdot.data.domain import Domain
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
 from cpjdot.feeds.image_loader import ImageLoader, ImageSource
@@ -62,6 +63,15 @@ class FrozenEncoder:
         """Plain JSON values, to store beside `tensors`."""
         return {"model": self.settings.model_dump(mode="json"), "backbone_config": self.config}
 
+    def views(self, samples: Domain) -> list[NDArray[np.float32]]:
+        """Embed the images, unless the samples bring this backbone's features along."""
+        if samples.features is not None:
+            return [samples.features]
+        return [self.features(np.asarray(samples.paths).tolist())]
+
+    def check_trust(self) -> None:
+        check_trust(self.settings, self.trust)
+
     def features(self, images: Sequence[ImageSource]) -> NDArray[np.float32]:
         """[images, width], for at least one image."""
         backbone = self.backbone
@@ -74,7 +84,7 @@ class FrozenEncoder:
 
     @cached_property
     def backbone(self) -> Backbone:
-        check_trust(self.settings, self.trust)
+        self.check_trust()
         return stored_backbone(self.settings, self.config, self.tensors).to(self.device)
 
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import safetensors.torch
@@ -66,6 +66,17 @@ class ModelCard(Section):
     @property
     def strata(self) -> Strata:
         return strata_of(self.eval, self.classes, self.class_groups)
+
+    def protecting(self, classes: Any) -> Self:
+        """Return the card with these classes protected too.
+
+        None can be dropped, since extra cases of one may calibrate, which only protection allows.
+        """
+        more = Settings().override({"eval.protect": classes}).eval.protect
+        protect = tuple(dict.fromkeys((*self.eval.protect, *more)))
+        settings = self.eval.model_copy(update={"protect": protect})
+        strata_of(settings, self.classes, self.class_groups)
+        return self.model_copy(update={"eval": settings})
 
     @property
     def caveat_notice(self) -> str | None:

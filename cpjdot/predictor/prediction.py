@@ -13,9 +13,36 @@ from cpjdot.errors import InputError
 
 @dataclass(frozen=True)
 class Prediction:
-    """`mask` marks each sample's set. It, `probabilities` and `p_values` are [samples, classes].
+    """The prediction sets of some samples, as `Predictor.predict` returns them.
 
-    A class is in the set if its p-value exceeds α. `never_empty` and `eval.confidence` add others.
+    Attributes
+    ----------
+    ids : ndarray of str, shape (samples,)
+        The input's ids, or else its paths or row numbers.
+    classes : tuple of str
+        The class names, in the order of every matrix's columns.
+    alpha : float
+        The share of samples whose set may miss the true class.
+    probabilities : ndarray of float, shape (samples, classes)
+        The model's probabilities. They order the classes, and carry no guarantee themselves.
+    mask : ndarray of bool, shape (samples, classes)
+        Whether each class is in each sample's set.
+    p_values : ndarray of float, shape (samples, classes)
+        Conformal p-values. A class is in the set if its p-value exceeds α, or the lower miss rate
+        at which it is protected. `never_empty` and a `confidence` add further classes.
+    sets : list of list of str
+        The class names in each set, likeliest first. A set can be empty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from cpjdot.predictor import Prediction
+    >>> probabilities, mask = np.array([[0.3, 0.1, 0.6]]), np.array([[True, False, True]])
+    >>> prediction = Prediction(np.array(["a"]), ("mel", "bcc", "nv"), 0.1, probabilities, mask)
+    >>> prediction.sets
+    [['nv', 'mel']]
+    >>> prediction.to_frame()["set_size"].tolist()
+    [2]
     """
 
     ids: Texts
@@ -35,7 +62,14 @@ class Prediction:
         ]
 
     def to_frame(self) -> pd.DataFrame:
-        """Columns `id`, `set`, `set_size`, `top_class`, each `p_<class>`, each `pvalue_<class>`."""
+        """Return the prediction as a table.
+
+        Returns
+        -------
+        frame : DataFrame, with one row for each sample
+            The columns are `id`, `set`, `set_size`, `top_class`, then `p_<class>` and
+            `pvalue_<class>` for each class.
+        """
         columns = {
             "id": self.ids,
             "set": self.sets,

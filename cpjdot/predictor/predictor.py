@@ -10,84 +10,98 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 
-from cpjdot.conformal.calibration import shortage_notice
-from cpjdot.data.groups.subjects import trusted_groups
+from cpjdot.conformal.calibration import class_thresholds, shortage_notice
+from cpjdot.data.domain import Domain
 from cpjdot.errors import InputError
-from cpjdot.names import Caveat
-from cpjdot.predictor.auto import AutoSets
-from cpjdot.predictor.folder import (
-    ModelCard,
-    find_model_folder,
-    pack_model,
-    read_model,
-    unpack_model,
-    write_model,
-)
-from cpjdot.predictor.inputs import as_samples, as_texts, class_indices
-from cpjdot.predictor.prediction import Prediction
-from cpjdot.predictor.split import SplitSets
+from cpjdot.predictor import folder as files
+from cpjdot.predictor.folder import ModelCard
+from cpjdot.predictor.inputs import as_samples
+from cpjdot.predictor.layouts import Parts, read_parts, stored_tensors
+from cpjdot.predictor.parts import Head, Representation, Views
+from cpjdot.predictor.prediction import Prediction, check_finite
+from cpjdot.predictor.recalibration import labelled_samples, recalibrate_parts
+from cpjdot.predictor.seen import Seen
+from cpjdot.predictor.split import SplitHead
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictor:
-    """A model that serves any α.
+    """A calibrated model that gives prediction sets at any miss rate α.
 
-    `inputs` are features (an array, a tensor or a DataFrame), images (a list of paths or of PIL
-    images), or the path of anything that `--target` accepts, or of one image.
+    Get one from `load`, or as the `predictor_` of a `SetClassifier`. It never changes. It pickles
+    through its stored format, and comes back on the CPU.
+
+    Attributes
+    ----------
+    classes : tuple of str
+        The class names, in the order of every matrix's columns.
+    calibration_labels : ndarray of int, shape (calibration samples,)
+        The position in `classes` of each calibration sample's label.
+    calibration_seen : bool
+        Whether the model was shaped by its calibration samples, which voids the guarantee.
+
+    Examples
+    --------
+    >>> from cpjdot import Predictor
+    >>> from cpjdot.data.inputs import read_samples
+    >>> new = read_samples("digits")
+    >>> predictor = Predictor.load("runs/digits").protecting("8:95%")
+    >>> predictor.predict(new.features[:3], alpha=0.1).mask.shape
+    (3, 10)
+    >>> predictor.recalibrate(new.features[-300:], new.labels[-300:]).save("runs/digits-again")
     """
 
-    sets: SplitSets | AutoSets
+    card: ModelCard
+    representations: tuple[Representation, ...]
+    head: Head
+    seen: Seen
+    calibration_seen: bool = False
+    trust: str | None = None
 
     @classmethod
     def load(
         cls, folder: str | Path, *, trust: str | None = None, device: str | torch.device = "cpu"
     ) -> Self:
-        """Open a model folder, or the model of a run or a sweep. Nothing is downloaded.
+        """Open a stored model. Nothing is downloaded, and no pickled code runs.
 
-        A `module:factory` backbone is imported only if `trust` repeats its name.
+        Parameters
+        ----------
+        folder : str or Path
+            A model folder, or that of a finished run or search.
+        trust : str, optional
+            The `module:factory` backbones that may be imported, with commas between them.
+        device : str or torch.device, default "cpu"
+            Where to compute.
+
+        Returns
+        -------
+        predictor : Predictor
+
+        Raises
+        ------
+        InputError
+            If the model is missing, damaged or of a later release, or the device is unusable.
         """
-        card, tensors = read_model(find_model_folder(Path(folder).expanduser()))
-        kind = AutoSets if card.method == "auto" else SplitSets
-        return cls(kind.stored(card, tensors, trust, _usable(device)))
+        card, tensors = files.read_model(files.find_model_folder(Path(folder).expanduser()))
+        return cls(card, *read_parts(card, tensors, trust, _usable(device)), trust)
 
     def save(self, folder: str | Path) -> None:
-        """Write a self-contained model folder, in place of any model that is there."""
-        write_model(Path(folder).expanduser(), self.card, self.sets.tensors())
+        """Write a self-contained model folder.
 
-    def __getstate__(self) -> dict[str, Any]:
-        sets = self.sets
-        parts = sets.encoders if isinstance(sets, AutoSets) else [sets.network]
-        trust = ",".join(part.trust or "" for part in parts)
-        return pack_model(self.card, sets.tensors()) | {"trust": trust}
+        Parameters
+        ----------
+        folder : str or Path
+            Where to write `model.json` and `model.safetensors`, in place of any earlier ones.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        card, tensors, trust = unpack_model(state)
-        kind = AutoSets if card.method == "auto" else SplitSets
-        vars(self)["sets"] = kind.stored(card, tensors, trust, torch.device("cpu"))
-
-    @property
-    def card(self) -> ModelCard:
-        return self.sets.card
-
-    @property
-    def classes(self) -> tuple[str, ...]:
-        return self.card.classes
-
-    @property
-    def calibration_labels(self) -> NDArray[np.int64]:
-        return self.sets.calibration_labels
-
-    @property
-    def calibration_seen(self) -> bool:
-        """Whether training saw the calibration samples, without their labels."""
-        return self.sets.calibration_seen
-
-    @property
-    def reference_probabilities(self) -> NDArray[np.float64] | None:
-        """[rows, classes] for the calibration samples, as if each were new."""
-        return self.sets.reference_probabilities
+        Raises
+        ------
+        InputError
+            If the folder is a run's, whose own model this one would hide.
+        """
+        tensors = stored_tensors(self.card, self._parts)
+        files.write_model(Path(folder).expanduser(), self.card, tensors)
 
     def predict(
         self,
@@ -97,67 +111,192 @@ class Predictor:
         never_empty: bool | None = None,
         confidence: float | None = None,
     ) -> Prediction:
-        """Sets that miss the true class with probability at most α. Defaults are the run's.
+        """Give each sample a set that misses its true class with probability at most α.
 
-        `confidence` is as `eval.confidence`, and 0 turns the run's off.
+        That holds on average over samples that are like the calibration samples, and within each
+        protected class. Whatever weakens it is logged as a warning.
+
+        Parameters
+        ----------
+        inputs : array of shape (samples, features), DataFrame, list of images, or path
+            Images are paths, bytes or PIL images. A path names anything that `--target` accepts.
+        alpha : float in (0, 1), default: the run's
+            The miss rate.
+        never_empty : bool, default: the run's
+            Whether an empty set gets the class that suits the sample best.
+        confidence : float in [0.5, 1) or 0, default: the run's
+            The share of calibrations that must reach 1 − α. With 0, only their average must.
+
+        Returns
+        -------
+        prediction : Prediction
+
+        Raises
+        ------
+        InputError
+            If the inputs do not fit the model, or it cannot give that level.
         """
         alpha = self.card.eval.alpha if alpha is None else alpha
-        never_empty = self.card.eval.never_empty if never_empty is None else never_empty
         confidence = self._checked_level(alpha, confidence)
         samples = as_samples(inputs, self.card)
-        return self.sets.predict(samples, alpha, confidence, never_empty=never_empty)
-
-    def thresholds(self, alpha: float, confidence: float | None = None) -> NDArray[np.float64]:
-        """Each class's threshold. Too few calibration samples give ∞, and a logged warning."""
-        if isinstance(self.sets, AutoSets):
-            raise InputError("An auto model has no fixed thresholds. Use predict().p_values.")
-        return self.sets.thresholds(alpha, self._checked_level(alpha, confidence))
+        return self.predict_views(samples, self.views(samples), alpha, never_empty, confidence)
 
     def recalibrate(
-        self, inputs: Any, labels: ArrayLike | None = None, *, groups: ArrayLike | None = None
+        self,
+        inputs: Any,
+        labels: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        add: bool = False,
     ) -> Self:
-        """A new predictor, calibrated on these samples alone. The score stays as it is.
+        """Calibrate on new labels, which must be a random sample of what the model will see.
 
-        In an `auto` model, they also train in place of the earlier calibration samples.
+        In an `auto` model they also train its heads. Samples without a label are left out, and so
+        are those that the model has trained on.
 
-        `labels` are class names. They and `groups` default to those that the input brings along;
-        samples without a label are left out. The model must not have been trained on any of them.
+        Parameters
+        ----------
+        inputs : as for `predict`
+        labels : array-like of shape (samples,), default: the input's own
+            Class names.
+        groups : array-like of shape (samples,), default: the input's own
+            Equal values mark related samples, such as a patient's. One of each group calibrates.
+        add : bool, default False
+            Whether the present calibration samples stay, which needs data that has not changed
+            since. Cases of a protected class may then be added in any number.
+
+        Returns
+        -------
+        predictor : Predictor
+            A new one.
+
+        Raises
+        ------
+        InputError
+            If no sample is both labelled and new, or a label is none of `classes`.
         """
-        samples = as_samples(inputs, self.card)
-        given: dict[str, Any] = {}
-        for name, values in {"labels": labels, "groups": groups}.items():
-            if values is not None:
-                given[name] = as_texts(values)
-                if len(given[name]) != len(samples):
-                    raise InputError(
-                        f"There are {len(given[name])} {name} for {len(samples)} samples. "
-                        "Give one for each sample."
-                    )
-        samples = replace(samples, **given)
-        samples = samples.take(samples.has_label)
-        if groups is None:
-            found, notices = trusted_groups(samples.name, samples.groups, samples.grouping)
-            samples = replace(samples, groups=found)
-            for notice in notices:
-                logger.log(logging.WARNING if isinstance(notice, Caveat) else logging.INFO, notice)
-        indices = class_indices(samples, self.classes)
-        return replace(self, sets=self.sets.recalibrated(samples, indices))
+        samples = labelled_samples(inputs, labels, groups, self.card)
+        card, parts = recalibrate_parts(self.card, self._parts, samples, add=add)
+        return type(self)(card, *parts, self.trust)
 
-    def _checked_level(self, alpha: float, confidence: float | None) -> float | None:
-        """The confidence to use. Whatever weakens the sets at this level is logged."""
-        if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-            raise InputError(f"alpha is {alpha}. Give a level between 0 and 1, such as 0.1.")
-        confidence, strata = chosen_confidence(confidence, self.card), self.card.strata
-        counts = strata.count(self.calibration_labels)
-        if notice := shortage_notice(counts, strata, alpha, confidence):
-            logger.warning(notice)
-        if notice := self.card.caveat_notice:
-            logger.warning(notice)
+    def protecting(self, classes: Any) -> Self:
+        """Guarantee the coverage of more classes, without training or labelling again.
+
+        Parameters
+        ----------
+        classes : str, list or dict
+            Classes or class groups, as in "mel", ["mel", "bcc"], "mel:95%" or {"mel": 0.95}.
+
+        Returns
+        -------
+        predictor : Predictor
+            A new one, which also still protects what this one does.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, or a level is not a coverage.
+        """
+        return replace(self, card=self.card.protecting(classes))
+
+    def thresholds(self, alpha: float, confidence: float | None = None) -> NDArray[np.float64]:
+        """Return a network's threshold for each class. Too few calibration samples give ∞."""
+        if not isinstance(head := self.head, SplitHead):
+            raise InputError("An auto model has no fixed thresholds. Use predict().p_values.")
+        confidence = self._checked_level(alpha, confidence)
+        return class_thresholds(head.scores, head.labels, self.card.strata, alpha, confidence)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.card.classes
+
+    @property
+    def calibration_labels(self) -> NDArray[np.int64]:
+        return self.head.labels
+
+    @property
+    def reference_probabilities(self) -> NDArray[np.float64] | None:
+        """Return the calibration samples' probabilities, as if each were new."""
+        return self.head.calibration_probabilities(self.card)
+
+    def check_trust(self) -> None:
+        for representation in self.representations:
+            representation.check_trust()
+
+    def views(self, samples: Domain) -> Views:
+        """Return the samples as the head sees them. With images, this is most of the work."""
+        return [view for own in self.representations if len(samples) for view in own.views(samples)]
+
+    def probabilities(self, samples: Domain) -> NDArray[np.float64]:
+        """Return `predict`'s probabilities, without the work of ranking."""
+        if not len(samples):
+            return np.empty((0, len(self.classes)))
+        probabilities = self.head.probabilities(self.views(samples), self.card)
+        check_finite(samples, np.isfinite(probabilities.sum(1)))
+        return probabilities
+
+    def predict_views(
+        self,
+        samples: Domain,
+        views: Views,
+        alpha: float,
+        never_empty: bool | None = None,
+        confidence: float | None = None,
+    ) -> Prediction:
+        """Finish `predict` from the samples' `views`, at a level that has been checked."""
+        if not len(samples):
+            empty = self.probabilities(samples)
+            return Prediction(samples.ids, self.classes, alpha, empty, empty > 0, empty)
+        ranks = self.head.rank(views, self.card)
+        check_finite(samples, np.isfinite(ranks.probabilities.sum(1)))
+        if notice := self.seen.notice(samples):
+            logger.warning("%s", notice)
+        never_empty = self.card.eval.never_empty if never_empty is None else never_empty
+        mask = ranks.sets(self.card.strata.class_alphas(alpha), confidence, never_empty=never_empty)
+        return Prediction(
+            samples.ids, self.classes, alpha, ranks.probabilities, mask, ranks.p_values
+        )
+
+    def level_notices(self, alpha: float, confidence: float | None) -> list[str]:
+        """List whatever weakens the sets or their guarantee at this level."""
+        strata = self.card.strata
+        notices = [
+            shortage_notice(strata.count(self.calibration_labels), strata, alpha, confidence),
+            self.card.caveat_notice,
+        ]
         if self.calibration_seen:
-            logger.warning(
+            notices.append(
                 "This model was calibrated on samples that it trained on, so coverage is not "
                 "guaranteed for new ones. Recalibrate it on samples that it has not seen."
             )
+        return [notice for notice in notices if notice]
+
+    def __getstate__(self) -> dict[str, Any]:
+        tensors = stored_tensors(self.card, self._parts)
+        return files.pack_model(self.card, tensors) | {"trust": self.trust}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        card, tensors, trust = files.unpack_model(state)
+        parts = read_parts(card, tensors, trust, torch.device("cpu"))
+        vars(self).update(parts._asdict(), card=card, trust=trust)
+
+    @property
+    def _parts(self) -> Parts:
+        return Parts(self.representations, self.head, self.seen, self.calibration_seen)
+
+    def _checked_level(self, alpha: float, confidence: float | None) -> float | None:
+        """Return the confidence to use, and log whatever weakens the sets at this level."""
+        if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+            raise InputError(f"alpha is {alpha}. Give a level between 0 and 1, such as 0.1.")
+        confidence = chosen_confidence(confidence, self.card)
+        if confidence is not None and self.head.trains_on_calibration:
+            raise InputError(
+                "This model trains on the labels that calibrate it, and a confidence is proved "
+                "only for one that does not. Train again with --set eval.confidence="
+                f"{confidence:g}."
+            )
+        for notice in self.level_notices(alpha, confidence):
+            logger.warning("%s", notice)
         return confidence
 
 

@@ -1,7 +1,5 @@
-"""A trained network with split conformal sets: a threshold from samples that it never saw."""
+"""The head of a trained network: split conformal ranks among samples that it never trained on."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,172 +8,104 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cpjdot.conformal.calibration import class_thresholds
+from cpjdot.compat.pickles import Released
 from cpjdot.conformal.ranks import Ranks
 from cpjdot.conformal.scores import score_matrix
 from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.domain import Domain, Texts
-from cpjdot.data.samples import Task
-from cpjdot.models.classifier import Architecture
-from cpjdot.predictor.encoder import FeatureUniform, FrozenEncoder
-from cpjdot.predictor.folder import ModelCard, new_card
-from cpjdot.predictor.network import FROZEN, UNIFORM, StoredNetwork
-from cpjdot.predictor.prediction import Prediction, check_finite
+from cpjdot.predictor.folder import ModelCard
+from cpjdot.predictor.parts import Recalibration, Views
 from cpjdot.seeds import derive_seed
-from cpjdot.settings import Settings
 
-# About how often U crosses [0, 1] while a logit moves by 1.
-STEEPNESS = 200
-
-# The logits of some samples, and the features behind them unless the backbone is fine-tuned.
-Outputs = tuple[Tensor, NDArray[np.float32] | None]
+SplitSets = Released
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SplitSets:
-    """A network, and the true-label scores of calibration samples from which any α is served."""
+class SplitHead:
+    """The calibration rows' true-class `scores`, `labels` and probabilities, as `reference`.
 
-    network: StoredNetwork
-    calibration_scores: NDArray[np.float64]
-    calibration_labels: NDArray[np.int64]
-    calibration_seen: bool = False
-    reference_probabilities: NDArray[np.float64] | None = None
+    Its views are a network's logits [rows, classes] and the randomising U [rows, 1]. Models of
+    release 0.1.0 have no reference.
+    """
+
+    scores: NDArray[np.float64]
+    labels: NDArray[np.int64]
+    reference: NDArray[np.float64] | None
+
+    trains_on_calibration = False
 
     @classmethod
-    def stored(
-        cls, card: ModelCard, tensors: dict[str, Tensor], trust: str | None, device: torch.device
-    ) -> Self:
-        scores, labels = (tensors.pop(f"calibration.{k}").numpy() for k in ("scores", "labels"))
-        seen = bool(tensors.pop("calibration.seen"))
-        reference = tensors.pop("calibration.probabilities", None)  # the first release had none
-        network = StoredNetwork(card, tensors, trust=trust, device=device)
-        return cls(network, scores, labels, seen, None if reference is None else reference.numpy())
+    def calibrate(
+        cls, views: Views, labels: NDArray[np.int64], groups: Texts | None, card: ModelCard
+    ) -> tuple[Self, list[int]]:
+        """Return a head that is calibrated on these samples, and those of them that count."""
+        rows = np.arange(len(labels))
+        if groups is not None and card.eval.per_group == "one":
+            generator = np.random.default_rng(derive_seed(card.seed, "calibration"))
+            rows = one_per_group(group_codes(groups, len(labels)), generator)
+        probabilities, scores = _probabilities_and_scores(views, card)
+        return cls(scores[rows, labels[rows]], labels[rows], probabilities[rows]), rows.tolist()
 
-    def tensors(self) -> dict[str, Tensor]:
-        calibration = {
-            "scores": self.calibration_scores,
-            "labels": self.calibration_labels,
-            "seen": self.calibration_seen,
-            "probabilities": self.reference_probabilities,
-        }
-        given = {
-            f"calibration.{k}": torch.tensor(v) for k, v in calibration.items() if v is not None
-        }
-        return {**self.network.weights, **given}
+    @classmethod
+    def from_tensors(cls, tensors: dict[str, Tensor]) -> Self:
+        scores, labels = (tensors[f"calibration.{name}"].numpy() for name in ("scores", "labels"))
+        reference = tensors.get("calibration.probabilities")
+        return cls(scores, labels, None if reference is None else reference.numpy())
 
     @property
-    def card(self) -> ModelCard:
-        return self.network.card
+    def tensors(self) -> dict[str, Tensor]:
+        arrays = {"scores": self.scores, "labels": self.labels, "probabilities": self.reference}
+        return {f"calibration.{k}": torch.tensor(v) for k, v in arrays.items() if v is not None}
 
-    def check_trust(self) -> None:
-        self.network.check_trust()
+    def probabilities(self, views: Views, card: ModelCard) -> NDArray[np.float64]:
+        return _probabilities_and_scores(views, card)[0]
 
-    def predict(
-        self, samples: Domain, alpha: float, confidence: float | None, *, never_empty: bool
-    ) -> Prediction:
-        probabilities, scores = self._scored(self._outputs(samples))
-        strata = self.card.strata
-        rows = strata.rows_of(self.calibration_labels)
-        ranks = Ranks.among(probabilities, scores, self.calibration_scores, rows)
-        ranks = replace(ranks, fallback=scores.argmin(1))
-        mask = ranks.sets(strata.class_alphas(alpha), confidence, never_empty=never_empty)
-        return Prediction(
-            samples.ids, self.card.classes, alpha, probabilities, mask, ranks.p_values
+    def rank(self, views: Views, card: ModelCard) -> Ranks:
+        probabilities, scores = _probabilities_and_scores(views, card)
+        ranks = Ranks.among(probabilities, scores, self.scores, card.strata.rows_of(self.labels))
+        return replace(ranks, fallback=scores.argmin(1))
+
+    def calibration_probabilities(self, card: ModelCard) -> NDArray[np.float64] | None:
+        return self.reference
+
+    def covers_own_rows(
+        self, card: ModelCard, alpha: float, confidence: float | None
+    ) -> NDArray[np.bool_]:
+        # Only the true classes' scores are stored, and only their columns are read.
+        scores = np.tile(self.scores[:, None], len(card.classes))
+        ranks = Ranks.among_each_other(
+            scores, scores, self.labels, card.strata.rows_of(self.labels)
         )
+        sets = ranks.sets(card.strata.class_alphas(alpha), confidence, never_empty=False)
+        return sets[np.arange(len(sets)), self.labels]
 
-    def thresholds(self, alpha: float, confidence: float | None) -> NDArray[np.float64]:
-        return class_thresholds(
-            self.calibration_scores, self.calibration_labels, self.card.strata, alpha, confidence
-        )
+    def without_calibration_training(self) -> Self:
+        return self
 
-    def recalibrated(self, samples: Domain, labels: NDArray[np.int64]) -> Self:
-        fresh = replace(self, calibration_seen=False)
-        return fresh._calibrated(self._outputs(samples), labels, samples.groups)
-
-    def _calibrated(
-        self, outputs: Outputs, labels: NDArray[np.int64], groups: Texts | None
-    ) -> Self:
-        rows = np.arange(len(labels))
-        if groups is not None and self.card.eval.per_group == "one":
-            generator = np.random.default_rng(derive_seed(self.card.seed, "calibration"))
-            rows = one_per_group(group_codes(groups, len(labels)), generator)
-        probabilities, scores = self._scored(outputs)
-        return replace(
-            self,
-            calibration_scores=scores[rows, labels[rows]],
-            calibration_labels=labels[rows],
-            reference_probabilities=probabilities[rows],
-        )
-
-    def _outputs(self, samples: Domain) -> Outputs:
-        if not len(samples):
-            return torch.empty(0, len(self.card.classes)), None
-        features, network = samples.features, self.network
-        if features is None and self.card.takes_features:
-            features = network.encoder.features(np.asarray(samples.paths).tolist())
-        if features is None:
-            logits = network.image_logits(np.asarray(samples.paths).tolist())
-        else:
-            logits = network.feature_logits(features)
-        check_finite(samples, logits.isfinite().all(1).numpy())
-        return logits, features
-
-    def _scored(self, outputs: Outputs) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        card, (logits, features) = self.card, outputs
-        probabilities = (logits.double() / card.temperature).softmax(1)
-        conflicts = None if card.conflicts is None else np.array(card.conflicts)
-        if features is not None and (feature_uniform := self.network.feature_uniform):
-            uniform = feature_uniform(features)
-        else:
-            uniform = sample_uniform(logits, card.seed)
-        scores = score_matrix(probabilities, card.eval, uniform, conflicts, card.shares)
-        return probabilities.numpy(), scores.numpy()
+    def recalibrated(
+        self,
+        views: Views,
+        samples: Domain,
+        labels: NDArray[np.int64],
+        card: ModelCard,
+        *,
+        add: bool,
+    ) -> Recalibration:
+        new, rows = self.calibrate(views, labels, samples.groups, card)
+        if add:
+            reference = None
+            if self.reference is not None and new.reference is not None:
+                reference = np.concatenate([self.reference, new.reference])
+            scores, labels = np.append(self.scores, new.scores), np.append(self.labels, new.labels)
+            new = type(self)(scores, labels, reference)
+        return Recalibration(new, rows)
 
 
-def sample_uniform(logits: Tensor, seed: int) -> Tensor:
-    """The randomising U of each row, [rows, 1], as a function of its logits and the seed alone.
-
-    A seeded projection of the logits runs through a steep triangle wave, which spreads samples
-    evenly over [0, 1]. Unlike a hash, it is continuous: the rounding of another device or file
-    format does not redraw U. Calibration uses the same function, so scores stay exchangeable.
-    """
-    classes = logits.shape[1]
-    generator = np.random.default_rng(derive_seed(seed, "uniform"))
-    # Weights that sum to 0 see only log-odds, and alternating signs keep them from all being small.
-    weights = generator.uniform(1, 2, classes) * (-1) ** np.arange(classes)
-    weights = (weights - weights.mean()) * STEEPNESS / math.sqrt(classes)
-    position = torch.full((len(logits),), generator.uniform(0, 2), dtype=torch.float64)
-    for column, weight in zip(logits.double().T, weights, strict=True):  # summed in a fixed order
-        position += column * weight
-    return (position % 2 - 1).abs()[:, None]
-
-
-def new_split_sets(
-    architecture: Architecture,
-    weights: Mapping[str, Tensor],
-    settings: Settings,
-    task: Task,
-    *,
-    temperature: float,
-    heldout_logits: Tensor,
-    shares: tuple[float, ...] | None = None,
-) -> SplitSets:
-    """The sets of a finished run, calibrated on the task's held-out samples.
-
-    `weights` is the state dict of the trained `Model`. A frozen backbone is added to it here.
-    """
-    card = new_card(settings, task, architecture, temperature=temperature, shares=shares)
-    model = card.model
-    if card.takes_images and task.source.features is not None:
-        tensors = FrozenEncoder.new(model, task).tensors
-        weights = {**weights, **{FROZEN + name: tensor for name, tensor in tensors.items()}}
-        if model.allows_half:
-            weights[UNIFORM] = FeatureUniform.fit(task.source.features, settings.seed).direction
-    network = StoredNetwork(card, weights, trust=settings.model.backbone)
-    heldout = task.heldout
-    if heldout.features is not None and len(heldout):
-        # Rows of a table can repeat. A copy of the row that sets the threshold must tie with it.
-        heldout_logits = network.feature_logits(heldout.features)
-    uncalibrated = SplitSets(network, np.empty(0), np.empty(0, np.int64), task.transductive)
-    outputs = heldout_logits, heldout.features
-    return uncalibrated._calibrated(outputs, heldout.labels, heldout.groups)
+def _probabilities_and_scores(
+    views: Views, card: ModelCard
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    logits, uniform = map(torch.from_numpy, views)
+    probabilities = (logits / card.temperature).softmax(1)
+    conflicts = None if card.conflicts is None else np.array(card.conflicts)
+    scores = score_matrix(probabilities, card.eval, uniform, conflicts, card.shares)
+    return probabilities.numpy(), scores.numpy()

@@ -14,6 +14,7 @@ from pipelines.results.audit import (
     Audit,
     answers,
     describe_rate,
+    remarks,
     with_interval,
 )
 
@@ -24,7 +25,7 @@ def write_report(path: Path, audit: Audit, subtitle: str, remedy: str, *, pictur
     summary, classes = audit.summary, audit.prediction.classes
     facts = [
         ("Set size", f"{summary['set_size']:.2f}", f"of {len(classes)} classes"),
-        ("Empty sets", f"{summary['empty_rate']:.1%}", "certain misses"),
+        ("Empty sets", f"{summary['empty_rate']:.1%}", "each is a miss"),
         ("Samples", f"{summary['rows']:,}", f"calibrated on {summary['calibration_rows']:,}"),
     ]
     by_class = []
@@ -35,6 +36,7 @@ def write_report(path: Path, audit: Audit, subtitle: str, remedy: str, *, pictur
         by_class = [page.Section("Coverage by class", _class_blocks(audit))]
     answer: list[page.Block] = [
         page.cards(facts),
+        *map(page.paragraph, remarks(summary)),
         page.table(["Test", "Answer", "p-value"], answers(summary), text_columns=2),
         page.paragraph(describe_rate(summary)),
         page.notices(summary["notices"]),
@@ -64,14 +66,15 @@ def _class_blocks(audit: Audit) -> list[page.Block]:
         "class": "The promise is for each class.",
         "class_group": "The promise is for each class group, so a single class may lie below it.",
     }
-    remark = page.paragraph(promised[audit.summary["calibration"]])
+    protected = " Each protected class has a promise of its own." * bool(audit.summary["protected"])
+    remark = page.paragraph(promised[audit.summary["calibration"]] + protected)
     return [remark, page.table(["Class", "Samples", "Coverage"], rows)]
 
 
 def _outputs_beside_reference(audit: Audit) -> tuple[Plot, Plot]:
     assert audit.reference is not None
     classes = audit.prediction.classes
-    sides = {"reference": audit.reference, "new samples": audit.prediction.probabilities}
+    sides = {"reference": audit.reference, "new samples": audit.outputs}
 
     def confidence(axes: Axes) -> None:
         for (name, probabilities), colour in zip(sides.items(), (GREY, BLUE), strict=True):

@@ -14,7 +14,7 @@ from cpjdot.data.matching.classes import match_names
 from cpjdot.errors import InputError
 from cpjdot.names import counted, is_missing, listing, tally
 from cpjdot.predictor import Prediction, Predictor
-from cpjdot.predictor.auto import AutoSets
+from cpjdot.predictor.inputs import as_samples
 from cpjdot.seeds import derive_seed
 
 UNLABELLED, UNKNOWN_CLASS = -1, -2
@@ -33,11 +33,15 @@ VERDICTS = {
 
 @dataclass(frozen=True)
 class Audit:
-    """`samples` has one row of each group, and `summary` is what audit.json holds."""
+    """`samples` has one row of each group, and `summary` is what audit.json holds.
+
+    `outputs` and `reference` are the probabilities that the test for drift compares.
+    """
 
     samples: Domain
     labels: NDArray[np.int64]
     prediction: Prediction
+    outputs: NDArray[np.floating]
     reference: NDArray[np.floating] | None
     summary: dict[str, Any]
 
@@ -52,12 +56,18 @@ def audit_model(
 ) -> Audit:
     """Run every test that the model and the samples allow. They share the false-alarm rate."""
     card, given = predictor.card, len(samples)
-    samples = _independent(samples, card.seed)
+    samples = _independent(as_samples(samples, card), card.seed)
     labels, notices = _labels(samples, predictor.classes)
-    prediction = predictor.predict(samples, alpha)
-    expected = predictor.reference_probabilities
+    alpha, confidence = card.eval.alpha if alpha is None else alpha, card.eval.confidence
+    views = predictor.views(samples)
+    prediction = predictor.predict_views(samples, views, alpha, confidence=confidence)
+    # Only a head that never trained on the calibration rows treats them as it treats new ones.
+    blind = predictor.head.without_calibration_training()
+    outputs, expected = blind.probabilities(views, card), blind.calibration_probabilities(card)
     if reference:
-        expected = predictor.predict(_independent(reference, card.seed), alpha).probabilities
+        expected = blind.probabilities(
+            predictor.views(_independent(as_samples(reference, card), card.seed)), card
+        )
     promise = (predictor.calibration_labels, card.strata, prediction.alpha)
 
     labelled = labels != UNLABELLED
@@ -71,18 +81,16 @@ def audit_model(
     if not labelled.all():
         findings["empty_sets"] = tests.empty_set_finding(sizes == 0, *promise)
     if expected is not None and len(expected):
-        findings["drift"] = tests.drift_finding(
-            prediction.probabilities, expected, predictor.classes
-        )
+        findings["drift"] = tests.drift_finding(outputs, expected, predictor.classes)
     level = false_alarm_rate / len(findings)
     alarms = {name for name, finding in findings.items() if finding.p_value <= level}
 
     if len(samples) < given:
         notices.append(f"The {given:,} samples form {len(samples):,} groups. One of each counts.")
-    if isinstance(predictor.sets, AutoSets) and (not_new := predictor.sets.seen.notice(samples)):
+    if not_new := predictor.seen.notice(samples):
         notices.append(not_new)
-    if card.caveat_notice:
-        notices.append(card.caveat_notice)
+    notices += predictor.level_notices(alpha, confidence)
+    known, alphas = labels >= 0, card.strata.class_alphas(alpha)
     by_class = enumerate(predictor.classes)
     summary = {
         "verdict": "broken" if alarms - {"drift"} else "drifted" if alarms else "quiet",
@@ -97,9 +105,23 @@ def audit_model(
         "empty_rate": float(np.mean(sizes == 0)),
         "coverage": _coverage(covered[labelled]),
         "by_class": [{"class": name, **_coverage(covered[labels == at])} for at, name in by_class],
+        "single_class_sets": _coverage(covered[labelled & (sizes == 1)]),
+        "short_classes": [
+            {"class": card.classes[at], "covered": hits, "rows": rows}
+            for at, hits, rows in tests.short_classes(covered[known], labels[known], alphas)
+        ],
+        "protected": [
+            {
+                "name": own.name,
+                "alpha": own.alpha(alpha),
+                "ruled_out": float(np.mean(~prediction.mask[:, own.members].any(1))),
+                **_coverage(covered[np.isin(labels, own.members)]),
+            }
+            for own in card.strata.protected
+        ],
         "notices": notices + _limits(predictor, labelled, "drift" in findings),
     }
-    return Audit(samples, labels, prediction, expected, summary)
+    return Audit(samples, labels, prediction, outputs, expected, summary)
 
 
 def describe(summary: Mapping[str, Any]) -> str:
@@ -108,17 +130,41 @@ def describe(summary: Mapping[str, Any]) -> str:
         lines.append(
             f"Coverage {with_interval(summary['coverage'])} on "
             f"{counted(summary['coverage']['rows'], 'labelled sample')}; "
-            f"promised {100 * (1 - summary['alpha']):g}%."
+            f"promised {100 * (1 - summary['alpha']):g}% over all classes together."
         )
-    if measured := [row for row in summary["by_class"] if row["rows"]]:
-        lowest = min(measured, key=lambda row: row["mean"])
-        lines.append(f"The least covered class is {lowest['class']}: {with_interval(lowest)}.")
+    empty = f", and {summary['empty_rate']:.1%} of the sets are empty" * bool(summary["empty_rate"])
+    lines += remarks(summary)
     lines.append(
-        f"Mean set size {summary['set_size']:.2f} on {counted(summary['rows'], 'sample')}."
+        f"Mean set size {summary['set_size']:.2f} on {counted(summary['rows'], 'sample')}{empty}."
     )
     lines += [f"{question} {answer} (p-value {p})" for question, answer, p in answers(summary)]
     lines += [describe_rate(summary), *(f"Notice: {notice}" for notice in summary["notices"])]
     return "\n".join(lines)
+
+
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    """Say what the overall coverage hides: protected classes, short ones, and sets of one class."""
+    lines = []
+    for own in summary["protected"]:
+        found = "no labelled case"
+        if own["rows"]:
+            found = f"coverage {with_interval(own)} on {counted(own['rows'], 'case')}"
+        lines.append(
+            f"Protected {own['name']}: {found}; promised {100 * (1 - own['alpha']):g}%. It is "
+            f"ruled out for {own['ruled_out']:.0%} of all samples."
+        )
+    if short := summary["short_classes"]:
+        counts = listing(f"{own['class']} ({own['covered']:,} of {own['rows']:,})" for own in short)
+        lines.append(f"These classes are clearly covered less often than that: {counts}.")
+    elif measured := [row for row in summary["by_class"] if row["rows"]]:
+        lowest = min(measured, key=lambda row: row["mean"])
+        lines.append(f"The least covered class is {lowest['class']}: {with_interval(lowest)}.")
+    if (single := summary["single_class_sets"])["rows"]:
+        lines.append(
+            f"Sets of one class were right in {single['mean']:.1%} of "
+            f"{counted(single['rows'], 'labelled case')}. Nothing is promised for them alone."
+        )
+    return lines
 
 
 def answers(summary: Mapping[str, Any]) -> list[tuple[str, str, str]]:
@@ -194,10 +240,8 @@ def _limits(predictor: Predictor, labelled: NDArray[np.bool_], tested_drift: boo
         "The model trained on its calibration samples, so the false-alarm rate may be higher.": (
             predictor.calibration_seen
         ),
-        "This model's labels both train and calibrate it, so the false-alarm rate is approximate: "
-        "it is measured, and not proved.": (
-            isinstance(predictor.sets, AutoSets) and predictor.sets.model.full
-        ),
+        "This model's labels both train and calibrate it, so the false-alarm rate of the tests "
+        "that count misses is measured, and not proved.": predictor.head.trains_on_calibration,
         "The model was calibrated with eval.per_group=all. If those samples had groups, the "
         "false-alarm rate may be higher.": predictor.card.eval.per_group == "all",
     }

@@ -15,7 +15,7 @@ from cpjdot.conformal.ranks import Ranks
 from cpjdot.data.samples import Task
 from cpjdot.models.devices import choose_device
 from cpjdot.predictor import Predictor
-from cpjdot.predictor.auto import AutoSets
+from cpjdot.predictor.building import auto_predictor
 from cpjdot.settings import Settings
 from cpjdot.settings.auto import AutoSettings
 from pipelines.report import page
@@ -40,7 +40,7 @@ class AutoFit:
         return self.order[head // HEADS_PER_RECIPE]
 
     def predictor(self, result: RunResult, task: Task, evaluation: Evaluation) -> Predictor:
-        return Predictor(AutoSets.new(self.fitted.model, task, self.views))
+        return auto_predictor(self.fitted.model, task, self.views)
 
 
 def run_auto(

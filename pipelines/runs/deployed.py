@@ -21,7 +21,7 @@ def read_new_samples(path: str, predictor: Predictor, data: DataSettings) -> Dom
     """Every image is checked before the first is predicted. Notices are logged."""
     samples = as_samples(read_input(path, predictor.card, data), predictor.card)
     if samples.features is None:
-        predictor.sets.check_trust()
+        predictor.check_trust()
         samples = verify_images(samples, skip_unreadable=data.skip_unreadable)
         samples = samples.noting(*contrast_notices(samples, level_rule(predictor.card.model)))
     for notice in samples.notices:

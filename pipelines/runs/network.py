@@ -10,7 +10,7 @@ from cpjdot.conformal.measurement import Evaluation
 from cpjdot.data.samples import Part, Task
 from cpjdot.models.classifier import Architecture, Classifier
 from cpjdot.predictor import Predictor
-from cpjdot.predictor.split import new_split_sets
+from cpjdot.predictor.building import network_predictor
 from cpjdot.settings import Settings
 from cpjdot.training.loop import new_feed, predict_logits, train
 from pipelines.runs.result import Logits, RunResult
@@ -23,7 +23,7 @@ class TrainedNetwork:
 
     def predictor(self, result: RunResult, task: Task, evaluation: Evaluation) -> Predictor:
         assert isinstance(result.outputs, Logits)
-        sets = new_split_sets(
+        return network_predictor(
             self.architecture,
             self.weights,
             result.settings,
@@ -32,7 +32,6 @@ class TrainedNetwork:
             heldout_logits=result.outputs.heldout,
             shares=evaluation.shares,
         )
-        return Predictor(sets)
 
 
 def run_network(settings: Settings, task: Task, **options: Any) -> RunResult:

@@ -7,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 from cpjdot.conformal.scores import score_matrix
 from cpjdot.models.embedding import embed_samples
 from cpjdot.predictor.encoder import FeatureUniform
-from cpjdot.predictor.split import sample_uniform
+from cpjdot.predictor.network import sample_uniform
 from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.model import ModelSettings
 from tests.benchmarks.measure import Row, not_measured

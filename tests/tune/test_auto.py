@@ -33,7 +33,7 @@ def test_a_search_draws_blindly_and_deploys_every_trial(flags, ray_address, tmp_
     assert trials["method.ridge"].tolist() == [recipe.ridge for recipe in recipes]
     assert set(trials["state"]) == {"COMPLETE"}
 
-    [view] = Predictor.load(tmp_path / "out").sets.model.views
+    [view] = Predictor.load(tmp_path / "out").head.model.views
     assert [head.ridge for head in view.adaptation.heads[::2]] == trials["method.ridge"].tolist()
     summary = read_json(tmp_path / "out/summary.json")
     gain = summary["gain"]

@@ -1,15 +1,18 @@
 import numpy as np
 import pytest
 from scipy.special import softmax
-from scipy.stats import betabinom
+from scipy.stats import betabinom, ks_2samp
 
 from cpjdot.conformal.audit import (
     coverage_finding,
     coverage_interval,
     drift_finding,
     empty_set_finding,
+    overrepresented_class,
+    short_classes,
 )
-from cpjdot.conformal.calibration import class_strata, class_thresholds
+from cpjdot.conformal.calibration import class_thresholds
+from cpjdot.conformal.strata import class_strata
 
 CLASSES = ("a", "b", "c")
 MARGINAL, BY_CLASS = (class_strata(kind, CLASSES) for kind in ("marginal", "class"))
@@ -46,6 +49,39 @@ def test_a_class_with_its_own_promise_is_tested_alone():
 def test_rounding_of_repeated_rows_is_not_drift():
     reference = np.repeat(draw(np.random.default_rng(0), 3)[0], 200, axis=0)
     assert drift_finding(reference.astype(np.float32), reference, CLASSES).p_value == 1
+    on_a_grid_line = np.exp(np.tile([-0.5005, -1.0, -3.0], (200, 1)))
+    assert (
+        drift_finding(on_a_grid_line * (1 + 1e-6), on_a_grid_line * (1 - 1e-6), CLASSES).p_value
+        == 1
+    )
+
+
+@pytest.mark.parametrize(("new", "old"), [(20, 20), (15, 300), (100, 100), (500, 93)])
+@pytest.mark.parametrize("shift", [3, 4, 5])
+def test_the_drift_test_is_no_bolder_than_the_exact_one(new, old, shift):
+    generator = np.random.default_rng(shift)
+    odds = (
+        generator.normal(size=new) + shift * (1 / new + 1 / old) ** 0.5,
+        generator.normal(size=old),
+    )
+    sides = [softmax(np.column_stack([own + 20, 0 * own]), axis=1) for own in odds]
+    exact = 2 * ks_2samp(*odds, method="exact").pvalue  # as the confidence is one of two tests
+    assert min(1, 0.95 * exact) <= drift_finding(*sides, "ab").p_value <= max(5 * exact, 1e-3)
+
+
+def test_a_class_is_short_only_beyond_its_interval():
+    labels = np.repeat([0, 1, 2], [100, 50, 5])
+    covered = np.concatenate([np.arange(100) < 88, np.arange(50) < 36, np.arange(5) < 3])
+    assert short_classes(covered, labels, np.full(3, 0.1)) == [(1, 36, 50)]
+    assert short_classes(covered, labels, np.array([0.01, 0.1, 0.1])) == [(1, 36, 50), (0, 88, 100)]
+
+
+def test_added_labels_may_be_of_any_mix_only_between_strata():
+    generator, old = np.random.default_rng(0), np.arange(90) % 3
+    assert overrepresented_class(zeros(20) + 1, old, MARGINAL) == 1
+    assert overrepresented_class(zeros(20) + 1, old, BY_CLASS) is None
+    draws = (generator.choice(3, (2, 60), p=[0.9, 0.08, 0.02]) for _ in range(100))
+    assert {overrepresented_class(*labels, MARGINAL) for labels in draws} == {None}
 
 
 @pytest.mark.parametrize("strata", [MARGINAL, BY_CLASS], ids=["marginal", "by class"])

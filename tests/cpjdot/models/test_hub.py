@@ -142,7 +142,7 @@ def test_a_saved_model_needs_no_folder_hub_or_trust(vit, task, tmp_path, offline
     loaded = Predictor.load(tmp_path / "model")
     assert np.array_equal(loaded.predict(task.heldout.paths[:4]).probabilities, expected)
     name, weight = next((k, v) for k, v in initial.items() if k.endswith("weight"))
-    stored = loaded.sets.network.weights[f"{'' if frozen else 'members.0.'}backbone.{name}"]
+    stored = loaded.representations[0].tensors[f"{'' if frozen else 'members.0.'}backbone.{name}"]
     assert torch.equal(stored, weight) == frozen
 
 

@@ -10,8 +10,8 @@ from scipy.stats import kstest
 from cpjdot.data.inputs import read_samples
 from cpjdot.data.predictions import read_predictions
 from cpjdot.errors import InputError
+from cpjdot.predictor.network import sample_uniform
 from cpjdot.predictor.predictor import Predictor
-from cpjdot.predictor.split import sample_uniform
 from cpjdot.training import train
 from tests import photos
 from tests.deployed import deploy, table_settings, trained_logits
@@ -117,7 +117,7 @@ def test_empty_sets_are_shown_or_filled_on_request(model):
 def test_confidence_is_the_runs_unless_one_is_given(model, predictor):
     confident = deploy(table_settings(eval__confidence=0.9), TASK, model)
     few = confident.recalibrate(NEW.features[:100], NEW_NAMES[:100])
-    ordered = np.sort(few.sets.calibration_scores)
+    ordered = np.sort(few.head.scores)
     assert (few.thresholds(0.1)[0], few.thresholds(0.1, 0)[0]) == (ordered[94], ordered[90])
     sets = confident.predict(NEW.features).sets
     assert sets == predictor.predict(NEW.features, confidence=0.9).sets
@@ -149,8 +149,8 @@ def test_too_few_samples_give_full_sets_and_a_notice(predictor, caplog):
     assert predictor.recalibrate(NEW.features[:8], NEW_NAMES[:8]).predict(NEW.features).mask.all()
     assert "needs at least 9 calibration rows" in caplog.text
     nine = predictor.recalibrate(NEW.features[:9], NEW_NAMES[:9])
-    assert (nine.thresholds(0.1) == nine.sets.calibration_scores.max()).all()
-    assert len(predictor.sets.calibration_scores) == 400
+    assert (nine.thresholds(0.1) == nine.head.scores.max()).all()
+    assert len(predictor.head.scores) == 400
 
 
 def test_a_class_absent_from_calibration_joins_every_set(model):
@@ -165,9 +165,9 @@ def test_groups_calibrate_as_they_are_evaluated(model, per_group, rows):
     groups = (np.arange(400) // 4).astype(str).astype(object)
     task = replace(TASK, heldout=replace(TASK.heldout, groups=groups))
     predictor = deploy(table_settings(eval__per_group=per_group), task, model)
-    assert len(predictor.sets.calibration_scores) == rows
+    assert len(predictor.head.scores) == rows
     fresh = predictor.recalibrate(NEW.features, NEW_NAMES, groups=groups)
-    assert len(fresh.sets.calibration_scores) == rows
+    assert len(fresh.head.scores) == rows
 
 
 def test_every_form_of_features_gives_the_same_sets(predictor, tmp_path):
@@ -196,7 +196,7 @@ def test_recalibration_reads_a_tables_own_labels(predictor):
         pd.DataFrame(NEW.features, columns=NAMES).assign(label=labels)
     )
     from_arrays = predictor.recalibrate(NEW.features[1:], NEW_NAMES[1:])
-    assert np.array_equal(from_table.sets.calibration_scores, from_arrays.sets.calibration_scores)
+    assert np.array_equal(from_table.head.scores, from_arrays.head.scores)
 
 
 @pytest.mark.parametrize(
@@ -218,15 +218,6 @@ def test_recalibration_reads_a_tables_own_labels(predictor):
 def test_mistakes_are_explained(predictor, call, message):
     with pytest.raises(InputError, match=message):
         call(predictor)
-
-
-def test_a_saved_model_predicts_the_same(model, tmp_path):
-    settings = table_settings(seed=3, eval__calibration="class_group", eval__conflict_penalty=1)
-    predictor = deploy(settings, TASK, model)
-    predictor.save(tmp_path / "model")
-    for folder in (tmp_path, tmp_path / "model"):
-        loaded = Predictor.load(folder).predict(NEW.features, 0.05).to_frame()
-        pd.testing.assert_frame_equal(loaded, predictor.predict(NEW.features, 0.05).to_frame())
 
 
 @pytest.mark.parametrize("name", ["model.json", "model.safetensors"])

@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 
 from cpjdot import predictor
-from cpjdot.data.domain import Domain, texts
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json
 from cpjdot.predictor_pyfunc import _load_pyfunc
 from cpjdot.settings.loading import load_settings
-from pipelines.results.audit import audit_model
 from pipelines.results.words import describe
 from pipelines.runs.auto import run_recipes
 from pipelines.runs.perform import evaluate_runs, perform_run, write_run
@@ -100,35 +98,14 @@ def test_recalibrating_equals_training_with_those_labels(folder, tmp_path):
     np.testing.assert_array_equal(found, expected)
 
 
-def test_pool_samples_and_a_late_confidence_are_not_promised_anything(folder, caplog):
-    model = predictor.Predictor.load(folder)
-    model.predict(TASK.heldout.features)
-    assert not caplog.text
-    model.predict(TASK.unlabeled.features)
-    assert "About 100% of these samples were in the model's pool" in caplog.text
-    assert model.recalibrate(TASK.unlabeled.features, NAMES[TASK.heldout.labels]).calibration_seen
+def test_a_late_confidence_is_refused(folder):
     with pytest.raises(InputError, match=r"Train again with --set eval\.confidence=0\.9"):
-        model.predict(TASK.heldout.features, confidence=0.9)
+        predictor.Predictor.load(folder).predict(TASK.heldout.features, confidence=0.9)
 
 
-def test_samples_that_trained_and_copies_do_not_recalibrate(folder, caplog):
-    model, new = predictor.Predictor.load(folder), TASK.heldout.take(slice(30))
-    parts = [TASK.source.take(slice(50)), new, new]
-    features, labels = (np.concatenate([vars(p)[k] for p in parts]) for k in ("features", "labels"))
-    assert len(model.recalibrate(features, NAMES[labels]).calibration_labels) == 30
-    assert "Left out 50 samples" in caplog.text
-
-
-def test_an_audit_qualifies_its_false_alarm_rate_and_knows_the_calibration_rows(folder):
-    def notices(model, part):
-        samples = Domain("new", part.ids, texts(NAMES[part.labels]), features=part.features)
-        return " ".join(audit_model(model, samples).summary["notices"])
-
-    model, old, new = predictor.Predictor.load(folder), TASK.validation, TASK.heldout
-    assert "rate is approximate" in notices(model, new)
-    assert ["About 100%" in notices(model, part) for part in (old, new)] == [True, False]
-    model = model.recalibrate(new.features, NAMES[new.labels])
-    assert ["About 100%" in notices(model, part) for part in (old, new)] == [False, True]
+def test_copies_calibrate_once(folder):
+    model, twice = predictor.Predictor.load(folder), TASK.heldout.take(np.arange(60) % 30)
+    assert len(model.recalibrate(twice.features, NAMES[twice.labels]).calibration_labels) == 30
 
 
 def another():
@@ -149,6 +126,6 @@ def test_a_model_on_two_backbones_predicts_photos(tmp_path):
     loaded = predictor.Predictor.load(tmp_path / "run", trust=f"{photos.TINY},{other}")
     served = _load_pyfunc(str(tmp_path / "run/model")).predict(paths)
     assert served["set"].tolist() == loaded.predict(paths).sets
-    assert [encoder.settings.image_size for encoder in loaded.sets.encoders] == [8, 24]
+    assert [encoder.settings.image_size for encoder in loaded.representations] == [8, 24]
     found = loaded.predict(paths).probabilities
     np.testing.assert_allclose(found, result.outputs.ranks.probabilities, atol=0.03)

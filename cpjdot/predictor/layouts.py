@@ -1,0 +1,81 @@
+"""Where a predictor's parts lie in its folder. Only this module knows that there are two layouts.
+
+A network's weights keep their own names. In an `auto` model, representation number `i` is under
+`backbones.i.`, and the card describes it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cpjdot.files.nested import from_tensors, to_tensors
+from cpjdot.predictor.auto import AutoHead
+from cpjdot.predictor.encoder import FrozenEncoder
+from cpjdot.predictor.folder import ModelCard
+from cpjdot.predictor.network import StoredNetwork
+from cpjdot.predictor.parts import Columns, Head, Representation
+from cpjdot.predictor.seen import Seen
+from cpjdot.predictor.split import SplitHead
+
+CALIBRATION_SEEN = "calibration.seen"
+
+
+class Parts(NamedTuple):
+    representations: tuple[Representation, ...]
+    head: Head
+    seen: Seen
+    calibration_seen: bool
+
+
+def read_parts(
+    card: ModelCard, tensors: dict[str, Tensor], trust: str | None, device: torch.device
+) -> Parts:
+    record = (
+        from_tensors(Seen, tensors, "seen", torch.device("cpu")),
+        bool(tensors[CALIBRATION_SEEN]),
+    )
+    if card.method != "auto":
+        weights = {k: v for k, v in tensors.items() if not k.startswith(("calibration.", "seen."))}
+        network = StoredNetwork(card, weights, trust=trust, device=device)
+        return Parts((network,), SplitHead.from_tensors(tensors), *record)
+    representations: tuple[Representation, ...] = (Columns(),)
+    if card.takes_images:
+        first = {"model": card.model.model_dump(), "backbone_config": card.backbone_config}
+        representations = tuple(
+            FrozenEncoder.from_description(own, _under(f"backbones.{at}.", tensors), trust, device)
+            for at, own in enumerate([first, *card.more_backbones])
+        )
+    return Parts(representations, AutoHead.from_tensors(tensors, device), *record)
+
+
+def stored_tensors(card: ModelCard, parts: Parts) -> dict[str, Tensor]:
+    tensors = {**parts.head.tensors, **to_tensors(parts.seen, "seen")}
+    for at, representation in enumerate(parts.representations):
+        prefix = f"backbones.{at}." if card.method == "auto" else ""
+        tensors |= {prefix + name: own for name, own in representation.tensors.items()}
+    return tensors | {CALIBRATION_SEEN: torch.tensor(parts.calibration_seen)}
+
+
+def describe_representations(
+    card: ModelCard, representations: Sequence[Representation], width: int
+) -> ModelCard:
+    """Return the card with these backbones, if any, the first of which gives `width` features."""
+    encoders = [own for own in representations if isinstance(own, FrozenEncoder)]
+    if not encoders:
+        return card
+    first, *others = encoders
+    changes = {
+        "model": first.settings,
+        "backbone_config": first.config,
+        "more_backbones": tuple(other.description for other in others),
+        "takes_features": not others,  # one table of features cannot stand in for several
+        "architecture": replace(card.architecture, width=width),
+    }
+    return card.model_copy(update=changes)
+
+
+def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}

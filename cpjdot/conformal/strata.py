@@ -74,7 +74,8 @@ def strata_of(
         inside = tuple(protection.name for protection in protected if at in protection.members)
         parts.setdefault((stratum, inside), []).append(at)
     whole = {protection.members: protection.name for protection in protected}
-    names, of_class = [], np.empty_like(base.of_class)
+    names: list[str] = []
+    of_class = np.empty_like(base.of_class)
     for (stratum, inside), members in parts.items():
         of_class[members] = len(names)
         if len(members) == 1:

@@ -19,6 +19,8 @@ JOBS = {
     "evaluate": ("pipelines.evaluate", "evaluate runs, or anybody's prediction table"),
     "predict": ("pipelines.predict", "give new samples their sets"),
     "audit": ("pipelines.audit", "test whether a model's promise holds on new samples"),
+    "recalibrate": ("pipelines.recalibrate", "calibrate a model on new labels, or protect a class"),
+    "export": ("pipelines.export", "write a model for MLflow to serve"),
     "embed": ("pipelines.embed", "turn images into a feature table"),
     "tracking": ("pipelines.tracking", "send MLflow the results that it missed"),
 }
@@ -27,7 +29,7 @@ COMMON_NAMES = ("pipelines", "pipelines.py", "tune", "tune.py")
 
 
 def main() -> None:
-    jobs = "\n".join(f"  {name:<10}{purpose}" for name, (_, purpose) in JOBS.items())
+    jobs = "\n".join(f"  {name:<13}{purpose}" for name, (_, purpose) in JOBS.items())
     parser = argparse.ArgumentParser(
         prog="cpjdot",
         usage="cpjdot JOB [ARGUMENTS]",

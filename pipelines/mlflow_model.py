@@ -30,9 +30,29 @@ DICOM_LIBRARIES = (
 def save_mlflow_model(
     model_folder: str | Path, destination: str | Path, *, read_paths: bool = True
 ) -> None:
-    """Write the directory that `mlflow.pyfunc.load_model` opens, in place of an earlier one.
+    """Write the directory that `mlflow.pyfunc.load_model` opens and `mlflow models serve` serves.
 
-    Without `read_paths`, the model refuses inputs that name files on the machine that runs it.
+    Parameters
+    ----------
+    model_folder : str or Path
+        A model folder, or that of a finished run or search.
+    destination : str or Path
+        A new or empty folder, or an earlier MLflow model, which is replaced.
+    read_paths : bool, default True
+        Whether inputs may name files on the machine that runs the model.
+
+    Raises
+    ------
+    InputError
+        If there is no sound model in `model_folder`, or `destination` holds other files.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from pipelines.mlflow_model import save_mlflow_model
+    >>> save_mlflow_model("runs/digits", "runs/digits-exported", read_paths=False)
+    >>> Path("runs/digits-exported/MLmodel").exists()
+    True
     """
     folder = find_model_folder(Path(model_folder).expanduser())
     destination = Path(destination).expanduser()

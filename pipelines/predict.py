@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 from cpjdot.errors import InputError
 from cpjdot.files.storage import atomic, write_parquet
 from cpjdot.settings import Settings
-from cpjdot.settings.loading import parse_assignments
-from pipelines.command.cli import add_device_flag, run_command
+from pipelines.command.cli import add_device_flag, add_protect_flag, changes_from, run_command
 from pipelines.command.output_file import output_file
 from pipelines.command.program import program
 
@@ -22,7 +21,7 @@ logger = logging.getLogger("pipelines.predict")  # as a command, __name__ is "__
 
 # All other settings were fixed when the model was calibrated.
 CHANGEABLE = (
-    *("eval.alpha", "eval.confidence", "eval.never_empty"),
+    *("eval.alpha", "eval.confidence", "eval.never_empty", "eval.protect"),
     *("data.encoding", "data.feature_columns", "data.root", "data.skip_unreadable"),
     *("data.file_column", "data.exclude", "data.skip_masks"),
 )
@@ -40,6 +39,7 @@ def parse_args() -> argparse.Namespace:
         "--out", type=Path, help="a .csv or .parquet file (default: print the sets)"
     )
     parser.add_argument("--alpha", type=float, help="the miss rate (default: the run's eval.alpha)")
+    add_protect_flag(parser)
     parser.add_argument(
         "--trust", metavar="MODULE:FACTORY", help="allow the import of the model's own backbone"
     )
@@ -56,7 +56,7 @@ def parse_args() -> argparse.Namespace:
 
 def main() -> None:
     args = parse_args()
-    changes = parse_assignments(args.set)
+    changes = changes_from(args)
     if args.alpha is not None:
         changes["eval.alpha"] = args.alpha
     settings = Settings().override(changes)
@@ -67,9 +67,10 @@ def main() -> None:
         )
     out = args.out and output_file(args.out, (".csv", ".parquet"), _holds_sets)
 
+    from pipelines.results.deployed import describe_promise, describe_sets
     from pipelines.runs.deployed import open_predictor, read_new_samples
 
-    predictor = open_predictor(args.model, args.trust)
+    predictor = open_predictor(args.model, args.trust, settings.eval.protect)
     card, samples = predictor.card, read_new_samples(args.input, predictor, settings.data)
     confidence = (settings if "eval.confidence" in changes else card).eval.confidence
     prediction = predictor.predict(
@@ -78,14 +79,15 @@ def main() -> None:
         never_empty=settings.eval.never_empty if "eval.never_empty" in changes else None,
         confidence=confidence or 0,
     )
-    summary = _summary(prediction, confidence, len(predictor.calibration_labels))
+    promise = describe_promise(predictor, prediction.alpha, confidence, args.model)
+    summary = "\n".join([*describe_sets(prediction, card), *promise])
     if out:
         write_sets(prediction, out)
         print(f"Wrote {args.out}. {summary}")
     else:
         for sample, names in zip(prediction.ids, prediction.sets, strict=True):
             print(_printable(sample), _printable(_as_json(names)), sep="\t")
-        logger.info(summary)
+        logger.info("%s", summary)
 
 
 def write_sets(prediction: "Prediction", path: Path) -> None:
@@ -102,16 +104,6 @@ def write_sets(prediction: "Prediction", path: Path) -> None:
     frame[["id", "top_class"]] = frame[["id", "top_class"]].map(_not_a_formula)
     with atomic(path) as temporary:
         frame.to_csv(temporary, index=False, quoting=csv.QUOTE_NONNUMERIC)
-
-
-def _summary(prediction: "Prediction", confidence: float | None, calibration_rows: int) -> str:
-    from cpjdot.conformal.calibration import level_name
-
-    sizes = prediction.mask.sum(1)
-    return (
-        f"Sets: {len(sizes):,}, of mean size {sizes.mean():.2f}; empty: {(sizes == 0).sum():,}. "
-        f"{level_name(prediction.alpha, confidence)}, calibrated on {calibration_rows:,} samples."
-    )
 
 
 def _as_json(names: list[str]) -> str:

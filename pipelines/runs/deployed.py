@@ -1,6 +1,7 @@
 """A deployed model and new samples for it, as the commands open them."""
 
 import logging
+from collections.abc import Sequence
 
 from cpjdot.data.checks.integrity import contrast_notices, verify_images
 from cpjdot.data.domain import Domain
@@ -13,8 +14,8 @@ from cpjdot.settings.data import DataSettings
 logger = logging.getLogger(__name__)
 
 
-def open_predictor(folder: str, trust: str | None) -> Predictor:
-    return Predictor.load(folder, trust=trust, device=choose_device())
+def open_predictor(folder: str, trust: str | None, protect: Sequence[str] = ()) -> Predictor:
+    return Predictor.load(folder, trust=trust, device=choose_device()).protecting(protect)
 
 
 def read_new_samples(path: str, predictor: Predictor, data: DataSettings) -> Domain:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cpjdot.config import load_settings
 from cpjdot.predictor import Predictor
 
 HERE = Path(__file__).parent
@@ -56,3 +57,24 @@ def _enter_copy(version, unpacked, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path, str(unpacked / version)])
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{unpacked}/mlflow.db")
     return folder
+
+
+@pytest.fixture(scope="session")
+def project_folder(tmp_path_factory, unpacked):
+    """A folder with what the examples' pages have made before them: the run `runs/digits`."""
+    from cpjdot.data.load import load_task
+    from pipelines.runs.perform import perform_run, write_run
+
+    folder = tmp_path_factory.mktemp("project")
+    settings = load_settings(None, {"method.name": "st", "train.steps": 20, "eval.repeats": 2})
+    task = load_task(settings)
+    write_run(folder / "runs/digits", perform_run(settings, task), task, report=False)
+    (folder / "photos").symlink_to(unpacked / "0.1.0/photos")
+    return folder
+
+
+@pytest.fixture
+def project(project_folder, unpacked, monkeypatch):
+    """That folder, as the current one."""
+    monkeypatch.chdir(project_folder)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{unpacked}/mlflow.db")

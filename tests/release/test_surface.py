@@ -5,7 +5,6 @@ import pkgutil
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -105,24 +104,8 @@ def examples():
     return [pytest.param(code, id=page) for code, page in found.items()]
 
 
-@pytest.fixture(scope="module")
-def project(tmp_path_factory):
-    """A folder with what the examples' pages have made before them: the run `runs/digits`."""
-    from cpjdot.data.load import load_task
-    from pipelines.runs.perform import perform_run, write_run
-
-    folder = tmp_path_factory.mktemp("project")
-    settings = load_settings(None, {"method.name": "st", "train.steps": 20, "eval.repeats": 2})
-    task = load_task(settings)
-    write_run(folder / "runs/digits", perform_run(settings, task), task, report=False)
-    return folder
-
-
+@pytest.mark.usefixtures("project")
 @pytest.mark.parametrize("code", examples())
-def test_python_examples_run(code, project, unpacked, monkeypatch, capsys):
-    monkeypatch.chdir(project)
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{unpacked}/mlflow.db")
-    if not Path("photos").exists():
-        Path("photos").symlink_to(unpacked / "0.1.0/photos")
+def test_python_examples_run(code, capsys):
     exec(code, {"__name__": "__main__"})
     assert bool(capsys.readouterr().out) >= ("print(" in code)

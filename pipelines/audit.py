@@ -7,20 +7,22 @@ drifted but too many misses are not shown.
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import InputError
 from cpjdot.files.storage import write_json
 from cpjdot.settings import Settings
-from cpjdot.settings.loading import parse_assignments
 from pipelines.command import cli
 from pipelines.command.folder_lock import locked
 from pipelines.command.program import program
 from pipelines.tracking import Run, Tracker
 
+if TYPE_CHECKING:
+    from cpjdot.predictor.folder import ModelCard
+
 STATUSES = {"quiet": 0, "broken": 3, "drifted": 4}
 SUMMARY, REPORT = "audit.json", "report.html"
-CHANGEABLE = ("eval.alpha", "eval.pictures", "eval.track_pictures", "data.")
+CHANGEABLE = ("eval.alpha", "eval.pictures", "eval.track_pictures", "eval.protect", "data.")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
         help="the chance of an alarm when nothing has changed (default: 0.01)",
     )
     add("--reference", metavar="INPUT", help="test drift from these (default: calibration samples)")
+    cli.add_protect_flag(parser)
     add("--trust", metavar="MODULE:FACTORY", help="allow the import of the model's own backbone")
     add(
         "--set",
@@ -54,14 +57,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
-    changes = parse_assignments(args.set) | (
-        {} if args.alpha is None else {"eval.alpha": args.alpha}
-    )
+    changes = cli.changes_from(args) | ({} if args.alpha is None else {"eval.alpha": args.alpha})
     settings = Settings().override(changes)
     if fixed := [key for key in changes if not key.startswith(CHANGEABLE)]:
         raise InputError(
             f"{fixed[0]} was fixed when the model was trained and calibrated. An audit can change "
-            "eval.alpha, eval.pictures and data.*."
+            "eval.alpha, eval.protect, eval.pictures and data.*."
         )
     if not 0 < args.false_alarm_rate < 1:
         raise InputError(
@@ -79,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from pipelines.results.audit import audit_model, describe
         from pipelines.runs.deployed import open_predictor, read_new_samples
 
-        predictor = open_predictor(args.model, args.trust)
+        predictor = open_predictor(args.model, args.trust, settings.eval.protect)
         audit = audit_model(
             predictor,
             read_new_samples(args.input, predictor, settings.data),
@@ -90,27 +91,37 @@ def main(argv: Sequence[str] | None = None) -> int:
         summary = {"model": args.model, "input": args.input, **audit.summary}
         pictures = (settings if "eval.pictures" in changes else predictor.card).eval.pictures
         subtitle = f"Audit of the model {args.model} on {args.input}."
-        write_report(folder / REPORT, audit, subtitle, _remedy(args), pictures=pictures)
+        remedies = _remedies(args, summary, predictor.card)
+        write_report(folder / REPORT, audit, subtitle, remedies, pictures=pictures)
         write_json(folder / SUMMARY, summary)
         print(describe(summary), flush=True)
-        if summary["verdict"] != "quiet":
-            print(f"\n{_remedy(args)}")
+        for advice, command in remedies:
+            print(f"\n{advice}\n    {command}")
         run = tracker.run("audit", name=folder.name)
         _track(run, folder, summary, pictures=settings.eval.track_pictures)
     print(f"\nReport: {folder / REPORT}\nMLflow: {tracker.ui_command()}")
     return STATUSES[summary["verdict"]]
 
 
-def _remedy(args: argparse.Namespace) -> str:
-    """A sentence, and below it the code."""
-    trust = f", trust={args.trust!r}" if args.trust else ""
-    return (
-        "To restore the promise, label a random draw of the new samples and recalibrate on them. "
-        "If the sets then grow too large, train again with these samples as the target.\n"
-        "    from cpjdot.predictor import Predictor\n"
-        f"    predictor = Predictor.load({args.model!r}{trust})\n"
-        f"    predictor.recalibrate({args.input!r}).save('recalibrated')"
+def _remedies(
+    args: argparse.Namespace, summary: dict[str, Any], card: "ModelCard"
+) -> list[tuple[str, str]]:
+    """Give advice and its command: on an alarm, or else for a class that falls short."""
+    from pipelines.results.deployed import protect_command, recalibrate_command
+
+    if summary["verdict"] == "quiet":
+        command = protect_command(args.model, summary["short_classes"], card)
+        advice = "The promise is not for each class. To guarantee one that matters:"
+        return [(advice, command)] if command else []
+    flags = [] if summary["coverage"]["rows"] else ["--labels", "labels.csv"]
+    flags += ["--trust", args.trust] if args.trust else []
+    flags += [f"--protect={entry}" for entry in args.protect or ()]
+    flags += [f"--set={own}" for own in args.set if own.startswith(("data.", "eval.protect"))]
+    advice = (
+        "To restore the promise, recalibrate on a random draw of the new samples, with their "
+        "labels. If the sets then grow too large, train again with these samples as the target."
     )
+    return [(advice, recalibrate_command(args.model, args.input, *flags, "--out", "recalibrated"))]
 
 
 def _track(run: Run, folder: Path, summary: dict[str, Any], *, pictures: bool) -> None:

@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = _parser().parse_args(argv)
-    changes = cli.changes_from(args) | ({"data.label_files": args.labels} if args.labels else {})
+    changes = cli.changes_from(args)
     settings = Settings().override(changes)
     if fixed := [key for key in changes if not key.startswith(("data.", "eval.protect"))]:
         raise InputError(
@@ -60,6 +60,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{args.out} is not empty. Choose a new --out, so that no model is lost.")
 
+    from cpjdot.data.readers.label_batches import with_label_files
     from pipelines.results.deployed import describe_promise
     from pipelines.runs.deployed import open_predictor, read_new_samples
 
@@ -68,6 +69,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.input is not None:
         before = len(predictor.calibration_labels)
         samples = read_new_samples(args.input, predictor, settings.data)
+        samples = with_label_files(samples, settings.data, predictor.classes)
         predictor = predictor.recalibrate(samples, add=args.add)
         new = counted(len(predictor.calibration_labels) - before * args.add, "new label")
         lines.append(

@@ -6,11 +6,13 @@ at most p, over the draw of both the calibration rows and the new ones.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from cpjdot.conformal.by_class import short_classes
 from cpjdot.conformal.coverage_law import measured_coverage_law
 from cpjdot.conformal.strata import Strata
 
@@ -37,17 +39,22 @@ def coverage_interval(covered: int, rows: int) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def short_classes(
-    covered: NDArray[np.bool_], labels: NDArray[np.int64], alphas: NDArray[np.float64]
-) -> list[tuple[int, int, int]]:
-    """List (class, covered, rows) where the whole interval lies below 1 − α, the worst first."""
-    rows, hits = (np.bincount(own, minlength=len(alphas)) for own in (labels, labels[covered]))
-    short = [
-        (at, int(hits[at]), int(rows[at]))
-        for at in np.flatnonzero(rows).tolist()
-        if coverage_interval(hits[at], rows[at])[1] < 1 - alphas[at]
-    ]
-    return sorted(short, key=lambda found: found[1] / found[2])
+def clearly_short(
+    covered: NDArray[np.bool_],
+    labels: NDArray[np.int64],
+    classes: Sequence[str],
+    alphas: NDArray[np.float64],
+) -> list[dict[str, Any]]:
+    """List the classes that these rows show to be clearly short, by the rule of a run's summary."""
+    rows, hits = (np.bincount(own, minlength=len(classes)) for own in (labels, labels[covered]))
+    coverages = (
+        {"class": name, "rows": count, "coverage": own / count, "target": 1 - alpha}
+        for name, count, own, alpha in zip(
+            classes, rows.tolist(), hits.tolist(), alphas.tolist(), strict=True
+        )
+        if count
+    )
+    return [row for row in short_classes(coverages) if row["clearly"]]
 
 
 def coverage_finding(

@@ -22,7 +22,15 @@ class EvalSettings(Section):
     confidence : float, optional
         The share of calibrations that must reach a coverage of 1 − α, from 0.5 to below 1.
     score : {"aps", "hps", "raps", "saps", "pas"}, default="aps"
-        The conformal score. `randomized`, `raps_*`, `saps_weight` and `conflict_penalty` shape it.
+        The conformal score.
+    randomized : bool, default=True
+        Whether "aps", "raps" and "saps" draw their U, rather than take 1.
+    raps_penalty, raps_free_ranks : float and int, default=0.01 and 1
+        What "raps" adds for each rank, and how many ranks are free of it.
+    saps_weight : float, default=0.2
+        What "saps" adds for each rank.
+    conflict_penalty : float, default=0
+        The weight, in a class's score, of the probability of the classes that conflict with it.
     never_empty : bool, default=False
         Whether an empty set gets its lowest-scoring class.
     calibration : {"marginal", "class", "class_group"}, default="marginal"

@@ -1,5 +1,6 @@
 """The report of an audit."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,9 @@ from pipelines.results.audit import (
 CLASSES_PLOTTED = 12
 
 
-def write_report(path: Path, audit: Audit, subtitle: str, remedy: str, *, pictures: int) -> None:
+def write_report(
+    path: Path, audit: Audit, subtitle: str, remedies: Sequence[tuple[str, str]], *, pictures: int
+) -> None:
     summary, classes = audit.summary, audit.prediction.classes
     facts = [
         ("Set size", f"{summary['set_size']:.2f}", f"of {len(classes)} classes"),
@@ -46,12 +49,14 @@ def write_report(path: Path, audit: Audit, subtitle: str, remedy: str, *, pictur
     known = audit.labels != UNKNOWN_CLASS
     paths = None if audit.samples.paths is None else audit.samples.paths[known]
     sets, labels = audit.prediction.mask[known], audit.labels[known]
-    advice, _, code = remedy.partition("\n")
     sections = [
         page.Section("", answer),
         *by_class,
         *picture_sections(paths, sets, labels, classes, count=pictures),
-        page.Section("How to recalibrate", [page.paragraph(advice), page.code(code)]),
+        *(
+            page.Section("What to do", [page.paragraph(advice), page.code(command)])
+            for advice, command in remedies
+        ),
     ]
     page.write_page(path, VERDICTS[summary["verdict"]], subtitle, sections)
 

@@ -16,6 +16,7 @@ from cpjdot.names import counted, is_missing, listing, tally
 from cpjdot.predictor import Prediction, Predictor
 from cpjdot.predictor.inputs import as_samples
 from cpjdot.seeds import derive_seed
+from pipelines.results.headline import counts
 
 UNLABELLED, UNKNOWN_CLASS = -1, -2
 FEW_ROWS = 50
@@ -106,10 +107,7 @@ def audit_model(
         "coverage": _coverage(covered[labelled]),
         "by_class": [{"class": name, **_coverage(covered[labels == at])} for at, name in by_class],
         "single_class_sets": _coverage(covered[labelled & (sizes == 1)]),
-        "short_classes": [
-            {"class": card.classes[at], "covered": hits, "rows": rows}
-            for at, hits, rows in tests.short_classes(covered[known], labels[known], alphas)
-        ],
+        "short_classes": tests.clearly_short(covered[known], labels[known], card.classes, alphas),
         "protected": [
             {
                 "name": own.name,
@@ -154,8 +152,7 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
             f"ruled out for {own['ruled_out']:.0%} of all samples."
         )
     if short := summary["short_classes"]:
-        counts = listing(f"{own['class']} ({own['covered']:,} of {own['rows']:,})" for own in short)
-        lines.append(f"These classes are clearly covered less often than that: {counts}.")
+        lines.append(f"These classes are clearly covered less often than that: {counts(short)}.")
     elif measured := [row for row in summary["by_class"] if row["rows"]]:
         lowest = min(measured, key=lambda row: row["mean"])
         lines.append(f"The least covered class is {lowest['class']}: {with_interval(lowest)}.")

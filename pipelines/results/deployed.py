@@ -1,15 +1,17 @@
 """Say what a deployed model promises and what its sets hold, and spell the commands that use it."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from cpjdot.conformal.audit import short_classes
-from cpjdot.names import counted, listing
+from cpjdot.conformal.audit import clearly_short
+from cpjdot.names import counted
 from cpjdot.predictor import Prediction, Predictor
 from cpjdot.predictor.folder import ModelCard
 from pipelines.command.program import program
+from pipelines.results.headline import counts, protect_flag
 
 PROMISED_FOR = {
     "marginal": "That is over all classes together, and not for each class or sample",
@@ -38,12 +40,12 @@ def describe_promise(
         for own in card.strata.protected
     ]
     covered = predictor.head.covers_own_rows(card, alpha, confidence)
-    if short := short_classes(covered, labels, card.strata.class_alphas(alpha)):
-        counts = listing(f"{card.classes[at]} ({hits:,} of {rows:,})" for at, hits, rows in short)
-        lines.append(
-            f"Among those samples, these classes are clearly covered less often: {counts}. "
-            f"To guarantee one:\n    {protect_command(model, card.classes[short[0][0]])}"
+    if short := clearly_short(covered, labels, card.classes, card.strata.class_alphas(alpha)):
+        text = (
+            f"Among those samples, these classes are clearly covered less often: {counts(short)}."
         )
+        command = protect_command(model, short, card)
+        lines.append(f"{text} To guarantee one:\n    {command}" if command else text)
     return lines
 
 
@@ -66,14 +68,18 @@ def describe_sets(prediction: Prediction, card: ModelCard) -> list[str]:
     return lines
 
 
-def recalibrate_command(model: str, *arguments: str, out: str = "recalibrated") -> str:
-    return shlex.join([*program("pipelines.recalibrate"), model, *arguments, "--out", out])
+def recalibrate_command(*arguments: str) -> str:
+    return shlex.join([*program("pipelines.recalibrate"), *arguments])
 
 
-def protect_command(model: str, name: str) -> str:
-    # With `=`, a class such as -1 is not taken for a flag.
-    flag: Sequence[str] = [f"--protect={name}"] if name.startswith("-") else ["--protect", name]
-    return recalibrate_command(model, *flag, out="protected")
+def protect_command(model: str, short: Sequence[Mapping[str, Any]], card: ModelCard) -> str | None:
+    """Spell the command that protects the first of the `short` classes that shares a stratum."""
+    strata = card.strata
+    shared = np.bincount(strata.of_class)[strata.of_class] > 1
+    for row in short:
+        if shared[card.classes.index(row["class"])]:
+            return f"{recalibrate_command(model)} {protect_flag(row['class'])} --out protected"
+    return None
 
 
 def example_request(card: ModelCard, url: str) -> str:

@@ -19,10 +19,14 @@ SITES = {"vidir": "ham_vidir_modern.parquet", "rosendahl": "ham_rosendahl.parque
 
 
 def draw(domains, settings):
-    """Size, coverage, the class's coverage and the share that rule it out: plain, then protected."""
+    """Size, coverage, the class's coverage and how often it is ruled out: plain, protected."""
     task = split_task(domains, settings)
     strata = strata_of(settings.eval, task.classes, task.class_groups)
-    ranking, labels, alpha = perform_run(settings, task).outputs, task.heldout.labels, settings.eval.alpha
+    ranking, labels, alpha = (
+        perform_run(settings, task).outputs,
+        task.heldout.labels,
+        settings.eval.alpha,
+    )
     figures = []
     for ranks, level in ((ranking.unprotected, alpha), (ranking.ranks, strata.class_alphas(alpha))):
         covered = ranks.sets(level, never_empty=False)[np.arange(len(labels)), labels]
@@ -45,7 +49,9 @@ def main(argv=None):
     parser.add_argument("--labels", type=int, default=100)
     parser.add_argument("--protect", default="mel")
     args = parser.parse_args(argv)
-    print("| Task | Protected | Set size | Coverage | Its coverage | Ruled out | Size ÷ unprotected |")
+    print(
+        "| Task | Protected | Set size | Coverage | Its coverage | Ruled out | Size ÷ unprotected |"
+    )
     print("|---|---|---|---|---|---|---|")
     for source, target in (SITES, reversed(SITES)):
         data = {"root": str(args.features), "source": SITES[source], "target": SITES[target]}

@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from cpjdot.data.inputs import read_samples
 from cpjdot.errors import InputError
 from cpjdot.predictor import Predictor
 from pipelines.audit import main
+from pipelines.recalibrate import main as recalibrate
 from pipelines.results.audit import audit_model
 from tests.deployed import deploy, table_settings
 from tests.pipelines.tracking.stored import runs_in
@@ -101,8 +103,8 @@ def test_the_command_reports_logs_and_exits_with_its_verdict(stored, capsys):  #
         summary["coverage"]["mean"],
     )
 
-    advice = [line.strip() for line in capsys.readouterr().out.splitlines() if line[:4] == "    "]
-    exec("\n".join(advice), {})
+    [advice] = [line for line in capsys.readouterr().out.splitlines() if line[:4] == "    "]
+    recalibrate(shlex.split(advice)[3:])
     assert len(Predictor.load("recalibrated").calibration_labels) == len(paths)
     with pytest.raises(InputError, match="already holds results"):
         main(["frozen", "wrong.csv", "--out", "a"])

@@ -15,8 +15,6 @@ METHODS = {
     "cpjdot.SetClassifier": ("fit", "predict", "predict_proba", "predict_set", "save"),
     "cpjdot.predictor.Prediction": ("to_frame",),
 }
-# Names whose docstrings are still to be written.
-UNDOCUMENTED = set()
 
 
 def listed_names():
@@ -26,7 +24,7 @@ def listed_names():
     for name in re.findall(r"`((?:cpjdot|pipelines)\.[\w.]+)", cells):
         if not inspect.ismodule(value := pkgutil.resolve_name(name)):
             found.setdefault(value, name)
-    return [name for name in found.values() if name not in UNDOCUMENTED]
+    return list(found.values())
 
 
 NAMES = listed_names()
@@ -68,6 +66,6 @@ def test_examples_run_as_shown(name):
     found, report = pkgutil.resolve_name(name), []
     assert ">>> " in section(inspect.cleandoc(found.__doc__), "Examples")
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for example in doctest.DocTestFinder().find(found, name, globs={}):
+    for example in doctest.DocTestFinder().find(found, name):
         runner.run(example, out=report.append)
     assert runner.tries and not runner.failures, "".join(report)

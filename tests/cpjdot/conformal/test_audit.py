@@ -4,12 +4,12 @@ from scipy.special import softmax
 from scipy.stats import betabinom, ks_2samp
 
 from cpjdot.conformal.audit import (
+    clearly_short,
     coverage_finding,
     coverage_interval,
     drift_finding,
     empty_set_finding,
     overrepresented_class,
-    short_classes,
 )
 from cpjdot.conformal.calibration import class_thresholds
 from cpjdot.conformal.strata import class_strata
@@ -69,11 +69,12 @@ def test_the_drift_test_is_no_bolder_than_the_exact_one(new, old, shift):
     assert min(1, 0.95 * exact) <= drift_finding(*sides, "ab").p_value <= max(5 * exact, 1e-3)
 
 
-def test_a_class_is_short_only_beyond_its_interval():
+def test_a_class_is_short_only_beyond_chance():
     labels = np.repeat([0, 1, 2], [100, 50, 5])
     covered = np.concatenate([np.arange(100) < 88, np.arange(50) < 36, np.arange(5) < 3])
-    assert short_classes(covered, labels, np.full(3, 0.1)) == [(1, 36, 50)]
-    assert short_classes(covered, labels, np.array([0.01, 0.1, 0.1])) == [(1, 36, 50), (0, 88, 100)]
+    for first, expected in ((0.1, [("b", 36, 50)]), (0.05, [("b", 36, 50), ("a", 88, 100)])):
+        short = clearly_short(covered, labels, CLASSES, np.array([first, 0.1, 0.1]))
+        assert [(row["class"], row["covered"], row["rows"]) for row in short] == expected
 
 
 def test_added_labels_may_be_of_any_mix_only_between_strata():

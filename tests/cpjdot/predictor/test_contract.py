@@ -190,4 +190,5 @@ def test_an_audit_is_quiet_on_fresh_samples_and_names_a_missed_class(model, depl
     summary = audit_model(
         model, replace(missed, labels=texts([name] * len(missed))), alpha=0.5
     ).summary
-    assert summary["short_classes"] == [{"class": name, "covered": 0, "rows": len(missed)}]
+    [short] = summary["short_classes"]
+    assert (short["class"], short["covered"], short["rows"]) == (name, 0, len(missed))

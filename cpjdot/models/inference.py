@@ -6,10 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from cpjdot.models.devices import choose_device
 from cpjdot.models.precision import true_float32
-
-default_device = choose_device
 
 
 @contextmanager

@@ -86,7 +86,11 @@ def save_mlflow_model(
                 params=ParamSchema([ParamSpec(name, "double", at) for name, at in levels.items()]),
             ),
             pip_requirements=_requirements(card),
-            metadata={"classes": list(card.classes), "score": card.eval.variant},
+            metadata={
+                "classes": list(card.classes),
+                "score": card.eval.variant,
+                "protect": list(card.eval.protect),
+            },
         )
         if destination.exists():
             destination.rename(Path(scratch) / "old")

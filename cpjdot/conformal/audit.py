@@ -4,7 +4,7 @@ Each takes one row of each group. Under exchangeability, each p-value is at most
 at most p, over the draw of both the calibration rows and the new ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,8 @@ CONFIDENCE = 0.95
 TOLERANCE, LEAST_PROBABILITY = 1e-3, 1e-30
 # The chance that `overrepresented_class` finds one in two random samples of the same data.
 MIX_FALSE_ALARMS = 1e-3
+# What a row may count for, if its class was topped up with extra cases.
+TOP_UP_WEIGHTS = np.geomspace(1, 0.005, 24)
 
 
 @dataclass(frozen=True)
@@ -105,20 +107,34 @@ def empty_set_finding(
 
 
 def drift_finding(
-    probabilities: NDArray[np.floating], reference: NDArray[np.floating], classes: Sequence[str]
+    probabilities: NDArray[np.floating],
+    reference: NDArray[np.floating],
+    classes: Sequence[str],
+    topped_up: Sequence[NDArray[np.bool_]] = (),
 ) -> Finding:
-    """Kolmogorov–Smirnov tests on the model's confidence, and on each class's probability.
+    """Run Kolmogorov–Smirnov tests on the model's confidence, and on each class's probability.
 
     Both sides must come from one function that was fitted to neither. Leaving each row out is not
     enough: on discrete data, that parts equal rows by their labels, and no new row shows it.
+
+    Each of `topped_up` marks the reference's rows of a class that may have had extra cases. Such
+    rows count as little as it takes to fit the new samples best, so their share is never drift.
     """
     ours, theirs = (_statistics(side) for side in (probabilities, reference))
     names = ["the model's confidence", *(f"the probability of {name}" for name in classes)]
-    confidence, *by_class = (
-        Finding(_two_sample_p_value(new, old), name)
-        for name, new, old in zip(names, ours.T, theirs.T, strict=True)
-    )
-    return _least([confidence, _least(by_class)])
+    tests = [_two_sample_test(new, old) for new, old in zip(ours.T, theirs.T, strict=True)]
+
+    def finding(weights: NDArray[np.float64]) -> Finding:
+        confidence, *by_class = map(Finding, (test(weights) for test in tests), names)
+        return _least([confidence, _least(by_class)])
+
+    weights = np.ones(len(reference))
+    for rows in [
+        own for own in topped_up if own.any()
+    ] * 2:  # twice, as each weight moves the others
+        tried = [np.where(rows, weight, weights) for weight in TOP_UP_WEIGHTS]
+        weights = max(tried, key=lambda own: min(test(own) for test in tests))
+    return max(finding(np.ones(len(reference))), finding(weights), key=lambda own: own.p_value)
 
 
 def overrepresented_class(
@@ -136,19 +152,28 @@ def overrepresented_class(
     return int(chances.argmin()) if chances.min() * len(chances) <= MIX_FALSE_ALARMS else None
 
 
-def _two_sample_p_value(new: NDArray[np.float64], old: NDArray[np.float64]) -> float:
-    """Return Smirnov's tail for the widest gap between two distributions that rounding leaves.
+def _two_sample_test(
+    new: NDArray[np.float64], old: NDArray[np.float64]
+) -> Callable[[NDArray[np.float64]], float]:
+    """Return Smirnov's p-value for the widest gap, as a function of the old rows' weights.
 
-    Rounding the values to a grid would not do: it can part a tie that lies on a grid line.
+    Values within `TOLERANCE` tie. Rounding them instead could part a tie that lies on a grid line.
     """
+    new, order = np.sort(new), old.argsort()
+    old_below, new_below = (
+        behind.searchsorted(ahead + TOLERANCE, side="right")
+        for ahead, behind in ((new, old[order]), (old[order], new))
+    )
+    new_shares = np.arange(len(new) + 1) / len(new)
 
-    def lead(first: NDArray[np.float64], second: NDArray[np.float64]) -> float:
-        behind = second.searchsorted(first + TOLERANCE, side="right") / len(second)
-        return float((np.arange(1, len(first) + 1) / len(first) - behind).max(initial=0))
+    def p_value(weights: NDArray[np.float64]) -> float:
+        weights = weights[order] / weights.sum()
+        old_shares = np.append(0, weights.cumsum())
+        leads = new_shares[1:] - old_shares[old_below], old_shares[1:] - new_shares[new_below]
+        gap, variance = np.concatenate(leads).max(initial=0), 1 / len(new) + weights @ weights
+        return 2 * float(np.exp(-2 * gap**2 / variance))  # `_least` caps it at 1
 
-    new, old = np.sort(new), np.sort(old)
-    gap, rows = max(lead(new, old), lead(old, new)), len(new) * len(old) / (len(new) + len(old))
-    return min(1.0, 2 * float(np.exp(-2 * rows * gap**2)))
+    return p_value
 
 
 def _statistics(probabilities: NDArray[np.floating]) -> NDArray[np.float64]:

@@ -54,10 +54,12 @@ class Ranks:
         stratum: NDArray[np.bool_],
     ) -> Self:
         """Rank among fixed scores [n], of which `stratum` [classes, n] picks each class's."""
-        below = [
-            np.sort(calibration[picked]).searchsorted(column)
-            for column, picked in zip(scores.T, stratum, strict=True)
-        ]
+        ordered: dict[bytes, NDArray[np.floating]] = {}  # most classes share their rows
+        below = []
+        for column, picked in zip(scores.T, stratum, strict=True):
+            if (key := np.packbits(picked).tobytes()) not in ordered:
+                ordered[key] = np.sort(calibration[picked])
+            below.append(ordered[key].searchsorted(column))
         rows = np.broadcast_to(stratum.sum(1), scores.shape)
         return cls(probabilities.astype(np.float64), np.stack(below, axis=1), rows)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cpjdot.compat.pickles import Released
+from cpjdot.conformal.calibration import conformal_rank
 from cpjdot.conformal.ranks import Ranks
 from cpjdot.conformal.scores import score_matrix
 from cpjdot.conformal.splits import group_codes, one_per_group
@@ -71,13 +72,12 @@ class SplitHead:
     def covers_own_rows(
         self, card: ModelCard, alpha: float, confidence: float | None
     ) -> NDArray[np.bool_]:
-        # Only the true classes' scores are stored, and only their columns are read.
-        scores = np.tile(self.scores[:, None], len(card.classes))
-        ranks = Ranks.among_each_other(
-            scores, scores, self.labels, card.strata.rows_of(self.labels)
-        )
-        sets = ranks.sets(card.strata.class_alphas(alpha), confidence, never_empty=False)
-        return sets[np.arange(len(sets)), self.labels]
+        strata, covered = card.strata, np.empty(len(self.labels), dtype=bool)
+        for at, level in enumerate(strata.alphas(alpha)):
+            own = self.scores[rows := strata.of_class[self.labels] == at]
+            rank = conformal_rank(max(len(own) - 1, 0), level, confidence)
+            covered[rows] = np.sort(own).searchsorted(own) < rank
+        return covered
 
     def without_calibration_training(self) -> Self:
         return self

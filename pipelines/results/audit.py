@@ -65,7 +65,11 @@ def audit_model(
     # Only a head that never trained on the calibration rows treats them as it treats new ones.
     blind = predictor.head.without_calibration_training()
     outputs, expected = blind.probabilities(views, card), blind.calibration_probabilities(card)
+    topped_up = [
+        predictor.calibration_labels == at for at in np.flatnonzero(card.strata.takes_extra_cases)
+    ]
     if reference:
+        topped_up = []
         expected = blind.probabilities(
             predictor.views(_independent(as_samples(reference, card), card.seed)), card
         )
@@ -82,7 +86,7 @@ def audit_model(
     if not labelled.all():
         findings["empty_sets"] = tests.empty_set_finding(sizes == 0, *promise)
     if expected is not None and len(expected):
-        findings["drift"] = tests.drift_finding(outputs, expected, predictor.classes)
+        findings["drift"] = tests.drift_finding(outputs, expected, card.classes, topped_up)
     level = false_alarm_rate / len(findings)
     alarms = {name for name, finding in findings.items() if finding.p_value <= level}
 

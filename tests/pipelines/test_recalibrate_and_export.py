@@ -63,6 +63,7 @@ def test_predicting_names_a_class_that_falls_short_and_its_remedy_works(
     predictor.recalibrate(features[others], names[others]).save("hard")
 
     def summary(*arguments):
+        capsys.readouterr()
         monkeypatch.setattr(
             sys, "argv", ["predict", *arguments, "new.parquet", "--out=sets.csv", "--alpha=0.3"]
         )

@@ -69,6 +69,22 @@ def test_the_drift_test_is_no_bolder_than_the_exact_one(new, old, shift):
     assert min(1, 0.95 * exact) <= drift_finding(*sides, "ab").p_value <= max(5 * exact, 1e-3)
 
 
+def test_extra_cases_in_the_reference_are_not_drift_and_hide_none():
+    generator, shares = np.random.default_rng(0), [0.8, 0.1, 0.1]
+
+    def outputs(labels, signal=2.0):
+        return softmax(generator.normal(size=(len(labels), 3)) + signal * np.eye(3)[labels], axis=1)
+
+    def alarms(signal):
+        old = np.concatenate([generator.choice(3, 100, p=shares), np.repeat([1, 2], [80, 30])])
+        sides = outputs(generator.choice(3, 400, p=shares), signal), outputs(old), CLASSES
+        return [drift_finding(*sides, rows).p_value <= 0.1 for rows in ([], [old == 1, old == 2])]
+
+    unaware, aware = np.mean([alarms(2.0) for _ in range(40)], axis=0)
+    assert unaware == 1 and aware <= 0.1
+    assert np.mean([alarms(0.8)[1] for _ in range(10)]) >= 0.8
+
+
 def test_a_class_is_short_only_beyond_chance():
     labels = np.repeat([0, 1, 2], [100, 50, 5])
     covered = np.concatenate([np.arange(100) < 88, np.arange(50) < 36, np.arange(5) < 3])

@@ -49,6 +49,15 @@ def test_full_conformal_covers_a_protected_class_and_all_classes_also_with_extra
     assert all(0.78 < by_class @ SHARES < 0.845 for by_class in (plain, own, extra))
 
 
+def test_an_audit_does_not_take_extra_cases_for_drift(model):
+    generator = np.random.default_rng(2)
+    topped_up = model.protecting(1).recalibrate(*draw(generator, np.full(200, 1)), add=True)
+    features, _ = draw(generator, generator.choice(3, 400, p=SHARES))
+    new = Domain("new", texts(map(str, range(400))), blanks(400), features=features)
+    assert audit_model(topped_up, new).summary["verdict"] == "quiet"
+    assert audit_model(replace(topped_up, card=model.card), new).summary["verdict"] == "drifted"
+
+
 def test_extra_cases_of_a_class_that_is_not_protected_are_refused(model):
     with pytest.raises(InputError, match=r"40 of 40 labels in class 2.*--protect 2"):
         model.recalibrate(*draw(np.random.default_rng(2), np.full(40, 2)), add=True)

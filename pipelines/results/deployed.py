@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cpjdot.conformal.audit import clearly_short
-from cpjdot.names import counted
+from cpjdot.names import counted, listing
 from cpjdot.predictor import Prediction, Predictor
 from cpjdot.predictor.folder import ModelCard
 from pipelines.command.program import program
@@ -29,6 +29,8 @@ def describe_promise(
     """
     card, labels = predictor.card, predictor.calibration_labels
     sure = f", with {100 * confidence:g}% confidence" if confidence else ""
+    if confidence and len(card.strata.names) > 1:
+        sure += f" for each of {listing(card.strata.names)}"
     lines = [
         f"At least {100 * (1 - alpha):g}% of the sets hold the true class{sure}, if the samples "
         f"are like the {len(labels):,} that calibrated the model. "

@@ -1,10 +1,11 @@
 """How often the audit alarms on samples like its calibration samples, and on later ones.
 
-    python -m tests.benchmarks.alarms EARLIER LATER
+    python -m tests.benchmarks.alarms [EARLIER LATER]
 
 Both are labelled feature tables. A random half of EARLIER trains the models, as both source and
 target. Each audit recalibrates on a fresh draw from the other half, and is then given further rows
-of that half, which are exchangeable with them, or rows of LATER.
+of that half, which are exchangeable with them, or rows of LATER. Without any
+tables, both are generated: three yes/no answers, of which more are yes later.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import numpy as np
 
 from cpjdot import SetClassifier
 from cpjdot.config import load_settings
-from cpjdot.data.domain import blanks
+from cpjdot.data.domain import Domain, blanks, texts
 from cpjdot.data.inputs import read_samples
 from cpjdot.data.load import load_task
 from cpjdot.predictor import Predictor
@@ -41,19 +42,27 @@ def models(source, target):
     yield "auto", SetClassifier().fit(features, labels, domains).predictor_
 
 
+def yes_no_table(generator, yes, rows=6000):
+    labels = (generator.uniform(size=rows) < 0.4).astype(int)
+    features = generator.uniform(size=(rows, 3)) < yes + 0.3 * labels[:, None]
+    ids = texts(map(str, range(rows)))
+    return Domain("yes/no", ids, texts(map(str, labels)), features=features.astype(np.float32))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("earlier")
-    parser.add_argument("later")
+    parser.add_argument("earlier", nargs="?")
+    parser.add_argument("later", nargs="?")
     parser.add_argument("--audits", type=int, default=200)
     parser.add_argument("--rows", type=int, default=200, help="to calibrate on, and to audit")
     parser.add_argument("--false-alarm-rate", type=float, default=0.01)
     args = parser.parse_args()
     logging.disable(logging.WARNING)
-    generator, earlier, later = (
-        np.random.default_rng(0),
-        *map(read_samples, (args.earlier, args.later)),
-    )
+    generator = np.random.default_rng(0)
+    if args.later:
+        earlier, later = map(read_samples, (args.earlier, args.later))
+    else:
+        earlier, later = (yes_no_table(generator, yes) for yes in (0.3, 0.5))
     training, rest = np.array_split(generator.permutation(len(earlier)), 2)
 
     print("model        samples  labels  alarms  broken  coverage")

@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         if args.read_paths
         else "Requests cannot name files on the server.",
         "\nServe it. The server has no authentication, so this keeps it on this machine:",
-        f"    {shlex.join(serve)} --host 127.0.0.1 --port {PORT}",
+        f"    MLFLOW_DISABLE_TELEMETRY=true {shlex.join(serve)} --host 127.0.0.1 --port {PORT}",
         "Ask it for sets:",
         f"    {example_request(card, f'http://127.0.0.1:{PORT}/invocations')}",
     ]

@@ -156,7 +156,7 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
             f"ruled out for {own['ruled_out']:.0%} of all samples."
         )
     if short := summary["short_classes"]:
-        lines.append(f"These classes are clearly covered less often than that: {counts(short)}.")
+        lines.append(f"These classes are clearly covered less often than asked: {counts(short)}.")
     elif measured := [row for row in summary["by_class"] if row["rows"]]:
         lowest = min(measured, key=lambda row: row["mean"])
         lines.append(f"The least covered class is {lowest['class']}: {with_interval(lowest)}.")

@@ -22,6 +22,8 @@ from cpjdot.settings.evaluation import EvalSettings
 MOST_FULL_LABELS, MOST_FULL_CELLS = 2000, 100_000
 # Otherwise, these many rows keep coverage within about 1.5 points of 90%.
 CALIBRATION_ROWS, ROWS_PER_CLASS = 1000, 50
+# A protected class calibrates on its own rows, and may be only one row in hundreds.
+PROTECTED_CALIBRATION_ROWS = 10_000
 TEST_SHARE, MOST_TEST_ROWS, MOST_POOL_ROWS = 0.35, 1000, 2500
 
 Groups = list[list[int]]
@@ -47,6 +49,8 @@ def divide_labels(
     enough = CALIBRATION_ROWS
     if settings.calibration != "marginal":
         enough = max(enough, ROWS_PER_CLASS * classes)
+    if settings.protect:
+        enough = max(enough, PROTECTED_CALIBRATION_ROWS)
     least = 2 * rows_needed(min(settings.alphas), settings.confidence)
     count = max(least, min(enough, len(groups) // 2))
     return groups[:count], groups[count:]

@@ -3,7 +3,9 @@ import pytest
 
 from cpjdot.data.groups.copies import could_be_chance
 from cpjdot.data.load import load_task
+from cpjdot.data.splitting.every_label import divide_labels
 from cpjdot.errors import InputError
+from cpjdot.settings.evaluation import EvalSettings
 from cpjdot.settings.loading import load_settings
 from tests.generated import notice, write_features
 
@@ -104,3 +106,9 @@ def test_labels_chosen_by_class_are_a_caveat(split):
 def test_refusals(split, labels, changes, words):
     with pytest.raises(InputError, match=words):
         split(labels, changes)
+
+
+@pytest.mark.parametrize(("protect", "calibrating"), [((), 1000), ("mel", 3000)])
+def test_more_labels_calibrate_for_the_sake_of_a_protected_class(protect, calibrating):
+    groups = [[row] for row in range(6000)]
+    assert len(divide_labels(groups, 2, EvalSettings(protect=protect))[0]) == calibrating

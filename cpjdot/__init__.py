@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 from cpjdot.errors import DivergedError, InputError
 
 if TYPE_CHECKING:
-    from cpjdot.estimator import SetClassifier
+    from cpjdot.estimator import SetClassifier, predict_set
     from cpjdot.predictor import Predictor
 
-__all__ = ["DivergedError", "InputError", "Predictor", "SetClassifier"]
+__all__ = ["DivergedError", "InputError", "Predictor", "SetClassifier", "predict_set"]
 
 # These import torch, which would cost every command's --help seconds.
-_ON_FIRST_USE = {"Predictor": "cpjdot.predictor", "SetClassifier": "cpjdot.estimator"}
+_ON_FIRST_USE = {
+    "Predictor": "cpjdot.predictor",
+    "SetClassifier": "cpjdot.estimator",
+    "predict_set": "cpjdot.estimator",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,5 @@
 """The loader that an MLflow model names. MLflow calls it; it does not import MLflow."""
 
-import io
 import logging
 import os
 import sys
@@ -10,11 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json
-from cpjdot.names import name_key
-from cpjdot.predictor.folder import CARD_FILE, ModelCard
-from cpjdot.predictor.inputs import TEXT_COLUMNS, as_samples
+from cpjdot.models.devices import choose_device
+from cpjdot.predictor.folder import CARD_FILE
+from cpjdot.predictor.inputs import as_samples
 from cpjdot.predictor.predictor import Predictor
 
 logger = logging.getLogger(__name__)
@@ -29,8 +27,6 @@ class PyfuncPredictor:
         self.read_paths = read_paths
 
     def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        if isinstance(data, io.StringIO):
-            data = _read_csv(data, self.predictor.card)
         samples = as_samples(data, self.predictor.card, read_paths=self.read_paths)
         alpha, confidence = ((params or {}).get(name) for name in ("alpha", "confidence"))
         return self.predictor.predict(samples, alpha, confidence=confidence).to_frame()
@@ -49,7 +45,8 @@ def _load_pyfunc(folder: str, model_config: Mapping[str, Any] | None = None) -> 
     card = read_json(Path(folder) / CARD_FILE)
     parts = card, *card.get("more_backbones", ())
     trust = ",".join(part.get("model", {}).get("backbone", "") for part in parts)
-    return PyfuncPredictor(Predictor.load(folder, trust=trust), read_paths=read_paths)
+    predictor = Predictor.load(folder, trust=trust, device=choose_device())
+    return PyfuncPredictor(predictor, read_paths=read_paths)
 
 
 def _take_over_csv_parsing(server: Any) -> None:
@@ -65,17 +62,3 @@ def _take_over_csv_parsing(server: Any) -> None:
             "This release of MLflow parses CSV requests itself, so an id or a category such as "
             "007 becomes the number 7. Send JSON, or serve with the release that the model pins."
         )
-
-
-def _read_csv(request: io.StringIO, card: ModelCard) -> pd.DataFrame:
-    """Ids, images and categories stay as written. Other columns are parsed as MLflow does."""
-    try:
-        written = pd.read_csv(request, dtype=str, keep_default_na=False)
-        request.seek(0)
-        frame = pd.read_csv(request)
-    except ValueError:
-        raise InputError("The request is not CSV. Send a header, and rows of its length.") from None
-    keys = {*TEXT_COLUMNS, *map(name_key, card.coding.category_names if card.coding else ())}
-    texts = [column for column in frame if name_key(column) in keys]
-    frame[texts] = written[texts]
-    return frame

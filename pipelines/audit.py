@@ -6,6 +6,7 @@ drifted but too many misses are not shown.
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -81,12 +82,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         from pipelines.runs.deployed import open_predictor, read_new_samples
 
         predictor = open_predictor(args.model, args.trust, settings.eval.protect)
+        read = partial(read_new_samples, predictor=predictor, data=settings.data, with_labels=True)
         audit = audit_model(
             predictor,
-            read_new_samples(args.input, predictor, settings.data),
+            read(args.input),
             alpha=settings.eval.alpha if "eval.alpha" in changes else None,
             false_alarm_rate=args.false_alarm_rate,
-            reference=args.reference and read_new_samples(args.reference, predictor, settings.data),
+            reference=args.reference and read(args.reference),
         )
         summary = {"model": args.model, "input": args.input, **audit.summary}
         pictures = (settings if "eval.pictures" in changes else predictor.card).eval.pictures

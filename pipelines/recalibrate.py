@@ -60,7 +60,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{args.out} is not empty. Choose a new --out, so that no model is lost.")
 
-    from cpjdot.data.readers.label_batches import with_label_files
     from pipelines.results.deployed import describe_promise
     from pipelines.runs.deployed import open_predictor, read_new_samples
 
@@ -68,8 +67,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     lines = [f"Wrote the model {args.out}."]
     if args.input is not None:
         before = len(predictor.calibration_labels)
-        samples = read_new_samples(args.input, predictor, settings.data)
-        samples = with_label_files(samples, settings.data, predictor.classes)
+        samples = read_new_samples(args.input, predictor, settings.data, with_labels=True)
         predictor = predictor.recalibrate(samples, add=args.add)
         new = counted(len(predictor.calibration_labels) - before * args.add, "new label")
         lines.append(

@@ -10,18 +10,13 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpjdot.data.limits import check_categories
-from cpjdot.errors import InputError
 from cpjdot.names import BLANKS, Alert, counted, listing, name_key
 from cpjdot.settings.section import Section
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Beyond these, the rarest categories of a column count as unknown.
 MOST_CATEGORIES = 100
@@ -151,81 +146,6 @@ def category_key(cell: str | None) -> str | None:
 
 def has_gaps(numbers: Numbers) -> bool:
     return bool(np.isnan(numbers.min(initial=0)))  # NaN spreads, and no mask is needed
-
-
-def code_frames(
-    source: "pd.DataFrame", *others: "pd.DataFrame"
-) -> tuple[Coding | None, list[Numbers]]:
-    """A coding fitted on `source`, and each frame's features. Frames hold only feature columns.
-
-    Text and `category` columns are categorical. If there are none, and no frame lacks a value,
-    the coding is None.
-    """
-    names = [str(column) for column in source.columns]
-    is_category = [_is_categorical(source.iloc[:, at]) for at in range(len(names))]
-    category_names = [name for name, flag in zip(names, is_category, strict=True) if flag]
-    number_names = [name for name, flag in zip(names, is_category, strict=True) if not flag]
-    parts = [frame_columns(frame, number_names, category_names) for frame in (source, *others)]
-    if not category_names and not any(has_gaps(numbers) for numbers, _ in parts):
-        return None, [numbers for numbers, _ in parts]
-    coding = fit_coding(number_names, parts[0][0], category_names, parts[0][1])
-    return coding, [coding.encode(*part) for part in parts]
-
-
-def frame_columns(
-    frame: "pd.DataFrame", number_names: Sequence[str], category_names: Sequence[str]
-) -> tuple[Numbers, Categories]:
-    """These columns of a frame, found in any case and spacing, as `Coding.encode` takes them."""
-    exact = {str(column): at for at, column in enumerate(frame.columns)}
-    if len(exact) < len(frame.columns):
-        raise InputError("The input has several columns of one name. Rename them.")
-    loose = {name_key(column): at for column, at in exact.items()}
-    found = {n: exact.get(n, loose.get(name_key(n))) for n in (*number_names, *category_names)}
-    if absent := [name for name, at in found.items() if at is None]:
-        raise InputError(
-            f"The input lacks {len(absent)} of the model's {len(found)} feature columns: "
-            f"{listing(absent)}. Add or rename them."
-        )
-    numbers = np.empty((len(frame), len(number_names)), np.float32)
-    for at, name in enumerate(number_names):
-        numbers[:, at] = _floats(name, frame.iloc[:, found[name]])
-    categories = np.empty((len(frame), len(category_names)), object)
-    for at, name in enumerate(category_names):
-        cells = frame.iloc[:, found[name]]
-        pairs = zip(cells.tolist(), cells.isna().tolist(), strict=True)
-        categories[:, at] = [None if blank else str(cell) for cell, blank in pairs]
-    return numbers, categories
-
-
-def _is_categorical(cells: "pd.Series") -> bool:
-    if cells.dtype.name == "category":
-        return True
-    return cells.dtype.kind in "OSU" and any(isinstance(cell, str) for cell in cells)
-
-
-def _floats(name: str, cells: "pd.Series") -> Numbers:
-    def number(row: int, cell: Any) -> float:
-        try:
-            return np.nan if isinstance(cell, str) and not category_key(cell) else float(cell)
-        except (TypeError, ValueError, OverflowError):
-            raise _not_a_number(name, row) from None
-
-    with np.errstate(over="ignore"):
-        if cells.dtype.kind in "biuf":
-            values = cells.to_numpy(np.float32, na_value=np.nan)
-        else:
-            plain = cells.astype(object).where(cells.notna(), np.nan)
-            values = np.array([number(*pair) for pair in enumerate(plain)], np.float32)
-    if len(infinite := np.flatnonzero(np.isinf(values))):
-        raise _not_a_number(name, infinite[0])
-    return values
-
-
-def _not_a_number(name: str, row: int) -> InputError:
-    return InputError(
-        f"The input has no finite number in row {row}, column {name} (counted from 0). "
-        "Give one, or leave the cell empty."
-    )
 
 
 def _value(key: str | None) -> Decimal | None:

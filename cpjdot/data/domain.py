@@ -70,6 +70,7 @@ class Domain:
     side_cells: Texts | None = None
     side_names: tuple[str, ...] = ()
     class_numbers: tuple[str, ...] = ()
+    has_model_labels: bool = False  # a model's class maps have been applied, and must not be again
     drawn: NDArray[np.bool_] | None = None  # the samples of a recorded random draw, if there is one
 
     def __len__(self) -> int:
@@ -101,6 +102,7 @@ class Domains:
     coding: Coding | None = None
     embedded_by: str | None = None  # as in `Task`
     side_coding: Coding | None = None
+    medians: tuple[float, ...] | None = None  # as in `Task`
 
 
 @dataclass(frozen=True)

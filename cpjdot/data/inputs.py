@@ -1,6 +1,7 @@
 """Any input as a `Domain`: this module decides which reader a path needs."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -21,7 +22,7 @@ from cpjdot.data.readers.shards import read_shards
 from cpjdot.data.readers.ssda_lists import is_list, read_list
 from cpjdot.data.tables.files import read_table
 from cpjdot.errors import InputError
-from cpjdot.files.paths import locate
+from cpjdot.files.paths import absolute, locate
 from cpjdot.names import counted, listing
 from cpjdot.settings.data import BUILT_IN, DataSettings
 
@@ -83,6 +84,19 @@ def with_related(samples: Domain, data: DataSettings) -> Domain:
     if data.reads_as_released or not data.group_copies or data.group_by == "none":
         return samples
     return group_altered_copies(samples)
+
+
+def with_related_in_memory(samples: Domain, data: DataSettings) -> Domain:
+    """Call `with_related` on samples from Python, whose ids may be the images' whole paths."""
+    paths = samples.paths
+    if paths is None or not all(isinstance(path, str | Path) for path in paths):
+        return with_related(samples, data)
+    # A folder above all of them, such as /home/pat2, names no patient. Only paths lose that part.
+    named = zip(samples.ids, paths, strict=True)
+    ids = texts(str(at) if name == str(path) else name for at, (name, path) in enumerate(named))
+    absolutes = texts(str(absolute(path)) for path in paths)
+    found = with_related(replace(samples, ids=ids, paths=absolutes), data)
+    return replace(found, ids=samples.ids, paths=paths)
 
 
 def _read(path: Path, data: DataSettings, every_image: bool, expected: Expected) -> Domain:

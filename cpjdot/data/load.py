@@ -155,6 +155,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         given_parts=given,
         extra_cases=extra_cases,
         side_coding=domains.side_coding,
+        medians=domains.medians,
         grouped_by=() if domains.target.groups is None else domains.target.grouping.columns[:1],
     )
     return replace(task, notices=(*task.notices, *sampling_caveats(task)))

@@ -69,6 +69,7 @@ class Task:
     coding: Coding | None = None
     side_coding: Coding | None = None
     grouped_by: tuple[str, ...] = ()
+    medians: tuple[float, ...] | None = None  # of a table without a coding, to fill later gaps
     extra_cases: tuple[str, ...] = ()  # ids of protected classes' labels from outside a random draw
 
     @property

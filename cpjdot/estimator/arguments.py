@@ -2,120 +2,147 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from cpjdot.conformal.splits import group_codes
-from cpjdot.data.coding import code_frames
-from cpjdot.data.domain import Domain, Domains, texts
+from cpjdot.data.coding import has_gaps
+from cpjdot.data.domain import Domain, Domains, Expected, Grouping, Texts, texts
+from cpjdot.data.groups.subjects import FEW_GROUPS, check_group_by, trusted_groups
+from cpjdot.data.inputs import with_related_in_memory
+from cpjdot.data.matching.columns import coded, with_medians
+from cpjdot.data.readers.files import is_image_file
+from cpjdot.data.readers.sample_tables import read_content, read_roles
+from cpjdot.data.tables.frames import frame_table
 from cpjdot.errors import InputError
-from cpjdot.names import Caveat
+from cpjdot.estimator.labels import (
+    found_classes,
+    label_names,
+    settle_one_domain,
+    settle_two_domains,
+    unseen_classes,
+)
+from cpjdot.names import Alert, listing, name_key
 from cpjdot.predictor.inputs import as_texts
 from cpjdot.seeds import derive_seed
+from cpjdot.settings import Settings
+from cpjdot.settings.data import DataSettings
 
-UNLABELED = (-1, "-1", "")
+# A named frame, a matrix, or image paths with the frame that held them, if any.
+Rows: TypeAlias = pd.DataFrame | NDArray[Any] | tuple[list[str], pd.DataFrame | None]
+
+NO_TARGET_LABELS = (
+    "The target has no labels, so every set holds all classes. SKADA's make_da_pipeline hides "
+    "them, and overwrites them in y, unless it is given mask_target_labels=False."
+)
 
 
-def image_paths(samples: Any) -> list[str] | None:
-    """The absolute paths, if that is what a list or a column holds."""
-    if isinstance(samples, pd.DataFrame) and list(samples.columns) == ["path"]:
-        samples = samples["path"]
-    if not isinstance(samples, list | tuple | pd.Series | pd.Index | np.ndarray):
+def image_paths(samples: Any) -> tuple[list[str], pd.DataFrame | None] | None:
+    """Return the absolute paths in a list or in a frame's column `path`, and that frame."""
+    frame = samples if isinstance(samples, pd.DataFrame) else None
+    if frame is not None:
+        samples = frame.get("path")
+    elif hasattr(samples, "to_list"):  # a column of pandas or polars
+        samples = samples.to_list()
+    if not isinstance(samples, list | tuple | pd.Series | np.ndarray):
         return None
     if getattr(samples, "ndim", 1) != 1 or not len(samples):
         return None
     if not all(isinstance(path, str | Path) for path in samples):
         return None
-    return [str(Path(path).expanduser().resolve()) for path in samples]
-
-
-def class_labels(y: Any, rows: int) -> tuple[NDArray[Any], NDArray[np.int64]]:
-    """The sorted classes, and each row's place among them, or −1 if it has no label."""
-    if y is None:
-        raise InputError("SetClassifier requires y to be passed, but the target y is None.")
-    if isinstance(y, list | tuple):
-        y = np.array(y, dtype=object)  # or a −1 among names would become text
-    cells = pd.Series(column_or_1d(y, warn=True))
-    _check_length("y", cells, rows)
-    given = ~(cells.isna() | cells.isin(UNLABELED)).to_numpy()
-    if len({isinstance(cell, str) for cell in cells[given]}) > 1:
-        raise InputError("y mixes names and numbers. Use one kind, and −1 or None for no label.")
-    labels = np.array(cells[given].tolist())
-    check_classification_targets(labels)
-    if labels.dtype.kind == "f" and not given.all():
-        labels = labels.astype(np.int64)  # only the NaN made them floats
-    classes, places = np.unique(labels, return_inverse=True)
-    if len(classes) < 2:
-        raise InputError(
-            f"y has {'one class' if len(classes) else 'no label'}, and sets need at least two. "
-            "−1 and None mark a row without a label, so a class cannot be called that."
-        )
-    indices = np.full(rows, -1)
-    indices[given] = places
-    return classes, indices
+    paths = [Path(path).expanduser().resolve() for path in samples]
+    if frame is not None and frame.shape[1] > 1 and not is_image_file(paths[0]):
+        return None
+    return list(map(str, paths)), frame
 
 
 def as_domains(
-    samples: list[str] | pd.DataFrame,
-    names: tuple[str, ...],
-    labels: NDArray[np.int64],
-    *,
-    sample_domain: Any,
-    groups: Any,
-    seed: int,
-) -> Domains:
-    """`samples` are image paths or feature columns, and `labels` index `names`."""
-    rows = len(labels)
+    rows: Rows, y: Any, settings: Settings, *, sample_domain: Any, groups: Any
+) -> tuple[Domains, NDArray[Any]]:
+    """Return the two domains, and their classes as values of `y`."""
+    data, (labels, values) = settings.data, label_names(y)
+    _check_length("y", labels, len(rows[0] if isinstance(rows, tuple) else rows))
+    whole = _read_rows(rows, labels, data)
     if groups is not None:
-        groups = as_texts(groups)
-        _check_length("groups", groups, rows)
+        _check_length("groups", given := as_texts(groups), len(whole))
+        whole = replace(whole, groups=given, grouping=Grouping("the argument groups"))
     if sample_domain is None:
-        in_source = _stand_in_source(labels, group_codes(groups, rows), seed)
-        in_target = ~in_source
-        in_source &= labels >= 0
+        whole = settle_one_domain(with_related_in_memory(whole, data), data)
+        classes, sorted_values, doubts = found_classes(whole.labels, values, data)
+        related = trusted_groups(whole.name, whole.groups, whole.grouping)[0]
+        in_source = _stand_in_source(
+            whole.has_label, group_codes(related, len(whole)), settings.seed
+        )
+        source, target = _divide(whole, in_source & whole.has_label, ~in_source)
     else:
-        in_source = _source_rows(sample_domain, labels)
-        in_target = ~in_source
-    ids = texts(f"row {row:0{len(str(rows))}d}" for row in range(rows))
-    whole = Domain("X", ids, texts([*names, None])[labels], groups)
-    parts = {"The source": in_source, "The target": in_target}
-    columns: list[dict[str, Any]]
-    coding = None
-    if isinstance(samples, list):
-        columns = [{"paths": texts(samples)[own]} for own in parts.values()]
-    else:
-        coding, matrices = code_frames(*(samples[own] for own in parts.values()))
-        named = None if isinstance(samples.columns, pd.RangeIndex) else samples.columns.map(str)
-        feature_names = coding.feature_names if coding else None if named is None else tuple(named)
-        columns = [{"features": own, "feature_names": feature_names} for own in matrices]
-    source, target = (
-        replace(whole.take(own), name=name, **more)
-        for (name, own), more in zip(parts.items(), columns, strict=True)
-    )
-    return Domains(names, source, target.noting(*_unseen_classes(labels, in_source)), coding)
+        in_source = _source_rows(sample_domain, whole.has_label)
+        source, target = _divide(whole, in_source, ~in_source)
+        source, target = (with_related_in_memory(side, data) for side in (source, target))
+        source, target = settle_two_domains(source, target, data)
+        both = np.concatenate([source.labels, target.labels])
+        classes, sorted_values, doubts = found_classes(both, values, data)
+    check_group_by("X", target.grouping, data.group_by)
+    if not target.has_label.any():
+        target = target.noting(Alert(NO_TARGET_LABELS))
+    target = target.noting(*doubts, *unseen_classes(source, target))
+    domains = coded(Domains(classes, source, target), data)
+    is_plain = domains.coding is None and source.features is not None
+    return with_medians(domains) if is_plain and not domains.medians else domains, sorted_values
 
 
-def _unseen_classes(labels: NDArray[np.int64], in_source: NDArray[np.bool_]) -> list[str]:
-    """Classes that are known by one label suggest as many unknown ones (Good and Turing)."""
-    target = labels[~in_source & (labels >= 0)]
-    if not (lone := int((np.bincount(labels[labels >= 0])[target] == 1).sum())):
-        return []
-    text = (
-        f"{lone} of the target's {len(target)} labels are the only one of their class, so about "
-        f"{lone / len(target):.0%} of new samples may be of a class that y lacks. No set holds "
-        "such a class, so coverage falls by up to that share. Add labels, or merge classes."
-    )
-    return [Caveat(text)]
+def _read_rows(rows: Rows, labels: Texts, data: DataSettings) -> Domain:
+    """Read a frame as a command reads a table. An array is all features."""
+    ids = texts(f"row {row:0{len(str(len(labels)))}d}" for row in range(len(labels)))
+    if isinstance(rows, np.ndarray):
+        with np.errstate(over="ignore"):
+            features = rows.astype(np.float32, order="C", copy=False)
+        if np.isinf(features).any():
+            raise InputError("X holds a number too large for single precision. Rescale it.")
+        names = tuple(map(str, range(rows.shape[1]))) if has_gaps(features) else None
+        return Domain("X", ids, labels, features=features, feature_names=names)
+    paths, frame = rows if isinstance(rows, tuple) else (None, rows)
+    if frame is None:
+        return Domain("X", ids, labels, paths=texts(paths or ()))
+    table = frame_table(frame, "X", data.feature_columns or ())
+    expected, notices = Expected(), []
+    column = table.find("group")
+    if column and data.group_by == "auto" and len(set(table.text(column))) < FEW_GROUPS:
+        expected = Expected(numbers=(column,))
+        text = (
+            f"X: the column {column} has so few values that it is taken for a feature. If it "
+            "names related rows, give it to fit as groups."
+        )
+        notices.append(Alert(text))
+    whole, others = read_roles(table, data.model_copy(update={"label_column": "label"}), expected)
+    if unused := [
+        c for c in table.columns if name_key(c) in ("label", "split") and c not in others
+    ]:
+        notices.append(
+            Alert(f"X: these columns are no features, and are not used: {listing(unused)}.")
+        )
+    has_ids = table.find("id") not in (None, *others) and len(set(whole.ids)) == len(whole)
+    whole = replace(whole, ids=whole.ids if has_ids else ids, labels=labels, splits=None)
+    if paths is not None:
+        return replace(whole, paths=texts(paths)).noting(*notices)
+    return read_content(table, whole.noting(*notices), others, data, Expected())
 
 
-def _source_rows(sample_domain: Any, labels: NDArray[np.int64]) -> NDArray[np.bool_]:
+def _divide(
+    whole: Domain, in_source: NDArray[np.bool_], in_target: NDArray[np.bool_]
+) -> tuple[Domain, Domain]:
+    """Take both domains, each in the order of its ids as a command has them."""
+    source, target = whole.take(in_source), whole.take(in_target)
+    source, target = (domain.take(np.argsort(domain.ids)) for domain in (source, target))
+    return replace(source, name="The source"), replace(target, name="The target", notices=())
+
+
+def _source_rows(sample_domain: Any, labelled: NDArray[np.bool_]) -> NDArray[np.bool_]:
     domains = column_or_1d(sample_domain)
-    _check_length("sample_domain", domains, len(labels))
+    _check_length("sample_domain", domains, len(labelled))
     convention = "Give source rows a positive number, and target rows a negative one."
     if domains.dtype.kind not in "if" or not (np.abs(domains) > 0).all():
         raise InputError(f"sample_domain holds a 0, or something that is no sign. {convention}")
@@ -129,17 +156,17 @@ def _source_rows(sample_domain: Any, labels: NDArray[np.int64]) -> NDArray[np.bo
             f"sample_domain has {len(targets)} targets, and coverage would hold only for their "
             "mixture. Fit once for each, or give them one number to accept that."
         )
-    if len(blank := np.flatnonzero((domains > 0) & (labels < 0))):
+    if len(blank := np.flatnonzero((domains > 0) & ~labelled)):
         raise InputError(f"Row {blank[0]} is of a source, but has no label. Leave such rows out.")
     return domains > 0
 
 
 def _stand_in_source(
-    labels: NDArray[np.int64], codes: NDArray[np.int64], seed: int
+    labelled: NDArray[np.bool_], codes: NDArray[np.int64], seed: int
 ) -> NDArray[np.bool_]:
     """Without a source, a random quarter of the labelled groups plays its part."""
     generator = np.random.default_rng(derive_seed(seed, "source"))
-    labeled = generator.permutation(np.unique(codes[labels >= 0]))
+    labeled = generator.permutation(np.unique(codes[labelled]))
     if len(labeled) < 2:
         raise InputError("All labelled rows are in one group. Add others, or leave groups out.")
     return np.isin(codes, labeled[: max(1, len(labeled) // 4)])

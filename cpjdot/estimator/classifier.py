@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -13,27 +14,40 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from cpjdot.auto.fit import Candidates, fit_auto
 from cpjdot.conformal.scores import check_conflicts
 from cpjdot.data.checks.integrity import verify_domains
 from cpjdot.data.checks.overview import shortages
+from cpjdot.data.domain import Domain, texts
 from cpjdot.data.load import split_task
+from cpjdot.data.matching.class_maps import map_new_labels
+from cpjdot.data.matching.classes import read_as_classes
+from cpjdot.data.tables.frames import as_pandas, is_frame
 from cpjdot.errors import InputError
-from cpjdot.estimator.arguments import as_domains, class_labels, image_paths
+from cpjdot.estimator.arguments import as_domains, image_paths
+from cpjdot.estimator.labels import label_names
+from cpjdot.estimator.neighbours import caller_caveats
 from cpjdot.models.backbones import check_backbone
 from cpjdot.models.devices import choose_device
 from cpjdot.models.embedding import embedded
+from cpjdot.names import Alert
 from cpjdot.predictor.building import auto_predictor
-from cpjdot.predictor.inputs import as_samples
+from cpjdot.predictor.inputs import read_quietly
+from cpjdot.predictor.tables import reading_of
 from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import AutoSettings
 from cpjdot.settings.loading import load_settings
 
+# The others are about files, or about a split that `sample_domain` makes here.
 DATA_SETTINGS = {
     f"data.{name}"
-    for name in ("class_groups", "conflicts", "group_copies", "skip_unreadable", "split_seed")
+    for name in (
+        *("feature_columns", "categorical", "side_columns", "group_by", "group_copies"),
+        *("class_map", "target_class_map", "max_classes", "class_groups", "conflicts"),
+        *("skip_unreadable", "split_seed"),
+    )
 }
 
 
@@ -51,8 +65,8 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         coverage of their own, `{"mel": 0.95}`.
     settings : dict, optional
         Further settings under dotted keys, such as `{"model.backbone": "timm/resnet50.a1_in1k"}`.
-    random_state : int, default 0
-        The seed.
+    random_state : int, RandomState or Generator, default 0
+        The seed, or what to draw it from at each fit.
     device : str, default "auto"
         "cpu", "cuda" or "cuda:N". By default `CPJDOT_DEVICE`, or else a GPU if one works.
 
@@ -63,7 +77,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
     predictor_ : Predictor
         What `save` writes. It also gives p-values, and recalibrates.
     notices_ : list of str
-        What the data check found. Whatever bears on the guarantee is also a warning.
+        What the data check found. What bears on the guarantee, or was not used, is also a warning.
 
     Examples
     --------
@@ -78,6 +92,9 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
     """
 
     __metadata_request__fit: ClassVar = {"sample_domain": True, "groups": True}
+    __metadata_request__predict: ClassVar = {"sample_domain": True}
+    __metadata_request__predict_proba: ClassVar = {"sample_domain": True}
+    __metadata_request__score: ClassVar = {"sample_domain": True}
 
     def __init__(
         self,
@@ -85,7 +102,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         *,
         protect: Any = None,
         settings: Mapping[str, Any] | None = None,
-        random_state: int | None = 0,
+        random_state: int | np.random.RandomState | np.random.Generator | None = 0,
         device: str = "auto",
     ) -> None:
         self.alpha = alpha
@@ -99,14 +116,16 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array or DataFrame of shape (samples, features), or list of image paths
+        X : array or frame of shape (samples, features), or list of image paths
+            A pandas or polars frame is read as the commands read a table: ids are no features, a
+            patient column groups the rows, and a column `path` names images.
         y : array-like of shape (samples,)
-            Labels, with −1 or None for none. The target's labelled rows must be a random sample
-            of it, apart from extra cases of a protected class.
+            Labels, with −1, None, "?" or the like for none. The target's labelled rows must be a
+            random sample of it, apart from extra cases of a protected class.
         sample_domain : array-like of shape (samples,), optional
             Positive for source rows, and negative for the target's. By default all are target rows.
         groups : array-like of shape (samples,), optional
-            Equal values mark related rows, such as a patient's.
+            Equal values mark related rows, such as a patient's. By default, `X` may name them.
 
         Returns
         -------
@@ -119,18 +138,14 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         """
         settings, device = self._settings(), choose_device(self.device)
         with _as_input_errors():
-            samples = image_paths(X) or self._table(X, reset=True)
-            classes, labels = class_labels(y, len(samples))
-            names = tuple(map(str, classes.tolist()))
-            domains = as_domains(
-                samples,
-                names,
-                labels,
-                sample_domain=sample_domain,
-                groups=groups,
-                seed=settings.seed,
+            X = as_pandas(X) if is_frame(X) else X
+            rows = image_paths(X) or self._table(X, reset=True)
+            domains, classes = as_domains(
+                rows, y, settings, sample_domain=sample_domain, groups=groups
             )
-        if isinstance(samples, list):
+        spent = caller_caveats(has_groups=groups is not None)
+        domains = replace(domains, target=domains.target.noting(*spent))
+        if domains.source.features is None:
             check_backbone(settings.model)
         domains = verify_domains(domains, skip_unreadable=settings.data.skip_unreadable)
         task = split_task(domains, settings)
@@ -138,7 +153,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         too_few = shortages(task, settings.eval, "auto")
         if task.has_images:
             task = split_task(embedded(domains, settings.model), settings)
-        for text in (*task.caveats, *too_few):
+        for text in (*(n for n in task.notices if isinstance(n, Alert)), *too_few):
             warnings.warn(text, stacklevel=2)
 
         assert isinstance(settings.method, AutoSettings)
@@ -147,12 +162,14 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         self.classes_, self.notices_ = classes, [*map(str, task.notices), *too_few]
         return self
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    def predict(self, X: Any, sample_domain: Any = None) -> NDArray[Any]:
         """Return the likeliest class of each sample, which carries no guarantee.
 
         Parameters
         ----------
         X : samples of the target, in the form that `fit` was given
+        sample_domain : ignored
+            Accepted because SKADA passes it.
 
         Returns
         -------
@@ -161,21 +178,25 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         likeliest = self.predict_proba(X).argmax(1)
         return self.classes_[likeliest]
 
-    def predict_proba(self, X: Any) -> NDArray[np.float64]:
+    def predict_proba(self, X: Any, sample_domain: Any = None) -> NDArray[np.float64]:
         """Return class probabilities. They order the classes, and carry no guarantee themselves.
 
         Parameters
         ----------
         X : samples of the target, in the form that `fit` was given
+        sample_domain : ignored
+            Accepted because SKADA passes it.
 
         Returns
         -------
         probabilities : ndarray of shape (samples, classes)
         """
         inputs = self._inputs(X)
-        return self.predictor_.probabilities(as_samples(inputs, self.predictor_.card))
+        return self.predictor_.probabilities(inputs)
 
-    def predict_set(self, X: Any, alpha: float | None = None) -> NDArray[np.bool_]:
+    def predict_set(
+        self, X: Any, alpha: float | None = None, sample_domain: Any = None
+    ) -> NDArray[np.bool_]:
         """Give each sample its prediction set.
 
         Parameters
@@ -183,6 +204,8 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         X : samples of the target, in the form that `fit` was given
         alpha : float in (0, 1), default: the estimator's
             The miss rate. Another one needs no new fit.
+        sample_domain : array-like of shape (samples,), optional
+            As SKADA passes it. Source rows draw a warning, since they have no guarantee.
 
         Returns
         -------
@@ -190,7 +213,45 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
             Whether each of `classes_` is in the sample's set.
         """
         inputs = self._inputs(X)
+        if sample_domain is not None and (np.asarray(sample_domain) > 0).any():
+            warnings.warn("Coverage is guaranteed only for the target's samples.", stacklevel=2)
         return self.predictor_.predict(inputs, self.alpha if alpha is None else alpha).mask
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, sample_domain: Any = None) -> float:
+        """Measure the accuracy of `predict` on the rows that have a label.
+
+        Parameters
+        ----------
+        X : array, frame or image paths, with one row for each sample
+        y : array of shape (samples,)
+            Labels, read as in `fit`. Rows without one do not count.
+        sample_weight : array of shape (samples,), optional
+        sample_domain : ignored
+            Accepted because SKADA passes it.
+
+        Returns
+        -------
+        float
+            The share of labelled rows whose likeliest class is right.
+
+        Raises
+        ------
+        InputError
+            If no row has a label.
+        """
+        likeliest, card = self.predict_proba(X).argmax(1), self.predictor_.card
+        with _as_input_errors():
+            labels = label_names(y)[0]
+            check_consistent_length(likeliest, labels, sample_weight)
+        rows = Domain("y", np.arange(len(labels)).astype(object), labels)
+        rows = read_as_classes(map_new_labels(rows, reading_of(card)[0]), card.classes)[0]
+        if not len(rows := rows.take(rows.has_label)):
+            raise InputError("y has no label, so there is nothing to score. Give labelled rows.")
+        kept = rows.ids.astype(int)
+        weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
+        return float(
+            np.average(texts(card.classes)[likeliest[kept]] == rows.labels, weights=weights)
+        )
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, for `Predictor.load`, `cpjdot predict` and `cpjdot audit`.
@@ -227,7 +288,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
                 f"{unused[0]} is for reading files, and SetClassifier would ignore it. Prepare X "
                 "and y beforehand, and give related rows to fit as groups."
             )
-        own: dict[str, Any] = {"eval.alpha": self.alpha, "seed": self.random_state or 0}
+        own: dict[str, Any] = {"eval.alpha": self.alpha, "seed": _seed(self.random_state)}
         if self.protect is not None:
             if "eval.protect" in changes:
                 raise InputError("Give the classes as SetClassifier(protect=…), and not twice.")
@@ -240,22 +301,45 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
             )
         return settings
 
-    def _inputs(self, X: Any) -> Any:
+    def _inputs(self, X: Any) -> Domain:
+        """Read new samples as the `Predictor` does, and warn of what does not match."""
         check_is_fitted(self)
-        if self.predictor_.card.takes_images:
-            return X
-        with _as_input_errors():
-            return self._table(X, reset=False)
+        card, names = self.predictor_.card, getattr(self, "feature_names_in_", None)
+        X = as_pandas(X) if is_frame(X) else X
+        # Named columns are found by name, in any order, and ids need not come along.
+        if not (card.takes_images or (names is not None and _has_names(X))):
+            with _as_input_errors():
+                X = self._table(X, reset=False)
+            X = X if names is None else pd.DataFrame(X, columns=names)
+        samples = read_quietly(X, card)
+        for text in (notice for notice in samples.notices if isinstance(notice, Alert)):
+            warnings.warn(text, stacklevel=3)
+        return samples
 
-    def _table(self, X: Any, *, reset: bool) -> pd.DataFrame:
-        """A frame's columns keep their kinds. Anything else must be numbers."""
+    def _table(self, X: Any, *, reset: bool) -> pd.DataFrame | NDArray[Any]:
+        """Check a frame's shape, and keep its columns' kinds. Anything else must be numbers."""
         if isinstance(X, pd.DataFrame) and min(X.shape) > 0:
-            return validate_data(self, X, reset=reset, skip_check_array=True)
+            is_numeric = all(kind.kind in "biuf" for kind in set(X.dtypes))
+            if _has_names(X) or not is_numeric:
+                return validate_data(self, X, reset=reset, skip_check_array=True).rename(
+                    columns=str
+                )
         X = X.detach().cpu().float().numpy() if isinstance(X, torch.Tensor) else X
         matrix = validate_data(
             self, X, reset=reset, accept_sparse="csr", ensure_all_finite="allow-nan"
         )
-        return pd.DataFrame(matrix.toarray() if issparse(matrix) else matrix, copy=False)
+        return matrix.toarray() if issparse(matrix) else matrix
+
+
+def _has_names(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) and not isinstance(X.columns, pd.RangeIndex)
+
+
+def _seed(state: Any) -> Any:
+    """Draw the seed from a generator, as scikit-learn's estimators do. None stands for 0."""
+    if isinstance(state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(state.bytes(3))
+    return state or 0
 
 
 @contextmanager

@@ -38,7 +38,10 @@ from cpjdot.settings.section import Positive, Section
 CARD_FILE = "model.json"
 TENSOR_FILE = "model.safetensors"
 # The `data` settings that also apply to the tables that a model is given later.
-READING = ("file_column", "label_column", "group_by")
+READING = (
+    *("file_column", "label_column", "group_by", "group_copies"),
+    *("class_map", "target_class_map", "side_columns"),
+)
 
 
 class ModelCard(Section):
@@ -53,7 +56,10 @@ class ModelCard(Section):
     takes_images: bool
     feature_names: tuple[str, ...] | None
     coding: Coding | None = None  # makes those features from categories and missing values
-    reading: dict[str, str] = Field(default_factory=dict)  # the `READING` settings of the run
+    medians: tuple[float, ...] | None = None  # fill the gaps of new samples if there is no coding
+    side_coding: Coding | None = None  # makes `side` from `data.side_columns`
+    reading: dict[str, Any] = Field(default_factory=dict)  # the `READING` settings of the run
+    grouped_by: tuple[str, ...] = ()  # the column that named the target's groups, if one did
     architecture: Architecture
     model: ModelSettings
     backbone_config: dict[str, Any] | None = None  # a timm or Hugging Face model's own
@@ -103,6 +109,9 @@ def new_card(settings: Settings, task: Task, architecture: Architecture, **more:
         takes_images=takes_images,
         feature_names=task.feature_names,
         coding=task.coding,
+        medians=task.medians,
+        side_coding=task.side_coding,
+        grouped_by=task.grouped_by,
         reading={name: getattr(settings.data, name) for name in READING},
         architecture=architecture,
         model=model,

@@ -1,5 +1,7 @@
 """Whatever a caller hands to a predictor, as samples that are checked against the model."""
 
+import io
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -13,47 +15,61 @@ from pandas.api.types import is_list_like
 from scipy.sparse import issparse
 from torch import Tensor
 
-from cpjdot.data.domain import Domain, Texts, texts
-from cpjdot.data.groups.subjects import column_groups
-from cpjdot.data.matching.classes import match_names
+from cpjdot.data.coding import has_gaps
+from cpjdot.data.domain import Domain, Texts, blanks, texts
 from cpjdot.data.provenance import differences, preprocessing
+from cpjdot.data.readers.roles import is_file_column
+from cpjdot.data.readers.sample_tables import read_roles
+from cpjdot.data.tables.frames import as_pandas, frame_table, is_frame, text_frame
 from cpjdot.errors import InputError
-from cpjdot.names import listing, name_key
+from cpjdot.names import Alert, listing, name_key
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.payloads import IMAGE_TYPES, image_source, names_a_path
 from cpjdot.predictor.tables import (
-    coded_frame,
-    coded_samples,
+    as_model_features,
     input_columns,
-    named_columns,
     read_input,
+    reading_of,
+    table_samples,
 )
-from cpjdot.settings.data import DataSettings
+
+logger = logging.getLogger(__name__)
 
 NAME = "The input"
-NAME_LENGTH = 80
 _NOT_FEATURES = ("id", "label", "group", "split")
 _IMAGE_COLUMNS = ("image", "path")
-TEXT_COLUMNS = (*_NOT_FEATURES, *_IMAGE_COLUMNS)
 
 
 def as_samples(inputs: Any, card: ModelCard, *, read_paths: bool = True) -> Domain:
-    """Samples that the model can take. Images that are already in memory stand in `paths`.
+    """Call `read_quietly`, and log a warning for whatever did not match the model."""
+    samples = read_quietly(inputs, card, read_paths=read_paths)
+    log_alerts(samples, since=inputs if isinstance(inputs, Domain) else None)
+    return samples
 
-    Without `read_paths`, no input can make it open a file. No message quotes an input's content.
+
+def log_alerts(samples: Domain, since: Domain | None = None) -> None:
+    """Log the samples' alerts, but for those that they already had at an earlier step."""
+    for notice in samples.notices[len(since.notices) if since is not None else 0 :]:
+        if isinstance(notice, Alert):
+            logger.warning("%s", notice)
+
+
+def read_quietly(inputs: Any, card: ModelCard, *, read_paths: bool = True) -> Domain:
+    """Turn any input into samples that the model can take. Images in memory stand in `paths`.
+
+    Without `read_paths`, no input can make it open a file. No error quotes an input's content.
     """
     if isinstance(inputs, np.ndarray) and not inputs.ndim:
         inputs = inputs.item()
-    if card.coding is not None:
-        inputs = named_columns(inputs, card.coding)
     if isinstance(inputs, str | Path) and read_paths and names_a_path(inputs):
-        samples = read_input(inputs, card, DataSettings())
+        samples = read_input(inputs, card)
     elif isinstance(inputs, Domain):
-        samples = _in_model_order(coded_samples(inputs, card.coding), card)
-    elif (frame := _as_frame(inputs)) is not None:
+        samples = inputs
+    elif (frame := _as_frame(_with_names(inputs, card))) is not None:
         samples = _from_frame(frame, card, read_paths)
     else:
         samples = _from_rows(inputs, read_paths)
+    samples = as_model_features(samples, card)
     _check_fit(samples, card)
     return samples
 
@@ -90,6 +106,8 @@ def _check_fit(samples: Domain, card: ModelCard) -> None:
             f"{samples.name} has {samples.features.shape[1]} features per sample, but this model "
             f"takes {width}. Give features made like the training data's."
         )
+    elif has_gaps(samples.features):  # the model has no medians to fill them with
+        raise _not_finite(samples.features, samples.name, samples.feature_names)
 
 
 def as_texts(values: Any) -> Texts:
@@ -105,32 +123,26 @@ def as_texts(values: Any) -> Texts:
     return texts(None if pd.isna(name) else str(name).strip() or None for name in names)
 
 
-def class_indices(samples: Domain, classes: Sequence[str]) -> NDArray[np.int64]:
-    """Each label's class: that of the same name, or else the same but for case and spacing."""
-    if not len(samples):
-        raise InputError(f"{samples.name} has no labelled samples. Give labels to calibrate on.")
-    matches = match_names(samples.labels, classes) | {name: name for name in classes}
-    if unknown := sorted(set(samples.labels) - matches.keys()):
-        raise InputError(
-            f"{samples.name} has labels that the model does not know: {listing(unknown)}. "
-            f"Use its class names: {listing(classes)}."
-        )
-    index = {label: classes.index(name) for label, name in matches.items()}
-    return np.array([index[label] for label in samples.labels], dtype=np.int64)
-
-
-def _in_model_order(samples: Domain, card: ModelCard) -> Domain:
-    if samples.feature_names is None or card.feature_names is None:
-        return samples
-    frame = pd.DataFrame(samples.features, columns=samples.feature_names)
-    features = _matrix(frame[_feature_columns(frame, card)].to_numpy())
-    return replace(samples, features=features, feature_names=card.feature_names)
+def _with_names(rows: Any, card: ModelCard) -> Any:
+    """Give unnamed rows the columns of a coded model, if their places are enough to tell them."""
+    coding = card.coding
+    is_bare = isinstance(rows, pd.DataFrame) and isinstance(rows.columns, pd.RangeIndex)
+    is_array = isinstance(rows, np.ndarray | list | tuple)
+    if coding is None or not (is_bare or is_array) or (coding.numbers and coding.categories):
+        return rows
+    names = input_columns(card)
+    cells = np.array(rows, dtype=None if isinstance(rows, np.ndarray) else object, ndmin=2)
+    if cells.shape[1:] != (len(names),) or any(isinstance(c, dict) for c in cells[:1, 0]):
+        return rows
+    return pd.DataFrame(cells, rows.index if is_bare else None, names)
 
 
 def _as_frame(inputs: Any) -> pd.DataFrame | None:
-    """The table that a DataFrame, a record, a list of records or a dict of columns stands for."""
-    if isinstance(inputs, pd.DataFrame):
-        return inputs
+    """Return the table that a frame, CSV text, records or a dict of columns stand for."""
+    if is_frame(inputs):
+        return as_pandas(inputs)
+    if isinstance(inputs, io.StringIO):
+        return text_frame(inputs.read(), NAME)
     if isinstance(inputs, pd.Series | Mapping) and _is_record(_plain(inputs), type(inputs)):
         return pd.DataFrame([_plain(inputs)])
     if isinstance(inputs, Mapping):
@@ -173,8 +185,8 @@ def _from_rows(rows: Any, read_paths: bool) -> Domain:
         rows = rows.detach().cpu().float().to_dense().numpy()
     elif issparse(rows):
         rows = rows.toarray()
-    elif isinstance(rows, pd.Series | pd.Index):
-        rows = rows.tolist()
+    elif hasattr(rows, "to_list"):  # a column of pandas or polars
+        rows = rows.to_list()
     elif not isinstance(rows, Sequence | np.ndarray | Real):
         raise InputError(
             f"Cannot predict from a {type(rows).__name__}. "
@@ -183,91 +195,82 @@ def _from_rows(rows: Any, read_paths: bool) -> Domain:
     if isinstance(rows, Real) or not all(isinstance(row, IMAGE_TYPES) for row in rows):
         features = _matrix(rows)
         ids = texts(map(str, range(len(features))))
-        return Domain(NAME, ids, np.full(len(ids), None), features=features)
+        return Domain(NAME, ids, blanks(len(ids)), features=features)
     images = [image_source(row, at, read_paths=read_paths) for at, row in enumerate(rows)]
     ids = texts(str(x if isinstance(x, str | Path) else at) for at, x in enumerate(images))
-    return Domain(NAME, ids, np.full(len(ids), None), paths=np.fromiter(images, object))
+    return Domain(NAME, ids, blanks(len(ids)), paths=np.fromiter(images, object))
 
 
 def _from_frame(frame: pd.DataFrame, card: ModelCard, read_paths: bool) -> Domain:
+    """Read a frame as a file's table. Only cells that hold images or vectors are taken apart."""
     if frame.columns.has_duplicates:
         raise InputError(f"{NAME} has two columns of one name. Rename or remove one.")
-    columns = {name_key(str(column)): column for column in frame.columns}
-    images = _image_column(frame, columns, card)
-    has_vectors = "features" in columns and "features" not in map(name_key, input_columns(card))
-    if has_vectors and (card.takes_features or images is None):
-        samples = _from_rows(frame[columns["features"]], read_paths)
-    elif images is not None:
-        samples = _from_rows(frame[images], read_paths)
-    elif card.coding is not None:
-        samples = coded_frame(NAME, frame, card.coding)
+    images, vectors = _image_column(frame, card), _vector_column(frame, card)
+    column = vectors if vectors is not None and (card.takes_features or images is None) else images
+    if column is not None:
+        content, rest = _from_rows(frame[column], read_paths), frame.drop(columns=column)
+    elif isinstance(frame.columns, pd.RangeIndex) or not len(frame):
+        content, rest = _from_rows(frame.to_numpy(), read_paths), frame.iloc[:, :0]
     else:
-        chosen = _feature_columns(frame, card)
-        samples = _from_rows(_matrix(frame[chosen].to_numpy(), chosen), read_paths)
-    if len(samples) != len(frame):
+        return table_samples(frame_table(frame, NAME, input_columns(card)), card)
+    if len(content) != len(frame):
         raise InputError(f"{NAME} has one number in each `features` cell. Give a list in each.")
-    given = {key: as_texts(frame[columns[key]]) for key in _NOT_FEATURES if key in columns}
-    if label := columns.get(name_key(card.reading.get("label_column", "label"))):
-        given["label"] = as_texts(frame[label])
-    features = set(map(name_key, input_columns(card)))
-    others = [c for key, c in columns.items() if isinstance(c, str) and key not in features]
-    group_by = card.reading.get("group_by", "auto")
-    groups, grouping = column_groups(others, lambda column: as_texts(frame[column]), group_by)
-    return replace(
-        samples,
-        ids=given.get("id", as_texts(frame.index.map(str)) if images is None else samples.ids),
-        labels=given.get("label", samples.labels),
-        groups=groups,
-        grouping=grouping,
-    )
+    table = frame_table(rest.drop(columns=[images, vectors], errors="ignore"), NAME)
+    table = table if content.paths is None else replace(table, index=content.ids)
+    samples = read_roles(table, *reading_of(card))[0]
+    return replace(samples, features=content.features, paths=content.paths)
 
 
-def _image_column(frame: pd.DataFrame, columns: Mapping[str, Any], card: ModelCard) -> Any:
-    """The column `path` or `image`, or else the only one, if it holds nothing but images."""
+def _vector_column(frame: pd.DataFrame, card: ModelCard) -> Any:
+    """Find the column `features`, unless it is one of the model's own or holds lists as text."""
+    found = next((c for c in frame.columns if str(c).strip().lower() == "features"), None)
+    if found is None or "features" in map(name_key, input_columns(card)):
+        return None
+    return None if any(isinstance(cell, str) for cell in frame[found].iloc[:1]) else found
+
+
+def _image_column(frame: pd.DataFrame, card: ModelCard) -> Any:
+    """Find `path`, or else a column that is named for images or is the only one, and holds some."""
     if card.feature_names is not None:
         return None
-    if "path" in columns:
-        return columns["path"]
+    columns = {name_key(str(column)): column for column in frame.columns}
+    chosen = name_key(card.reading.get("file_column", "path"))
+    if sure := [columns[key] for key in (chosen, "path") if key in columns]:
+        return sure[0]
     others = [column for key, column in columns.items() if key not in _NOT_FEATURES]
-    column = columns.get("image", others[0] if len(others) == 1 else None)
-    holds_images = column is not None and all(isinstance(x, IMAGE_TYPES) for x in frame[column])
-    return column if card.takes_images and holds_images else None
+    named = [columns[key] for key in ("image", *filter(is_file_column, columns)) if key in columns]
+    for column in (others if len(others) == 1 else named) if card.takes_images else ():
+        if name_key(str(column)) != "features" and any(
+            isinstance(cell, IMAGE_TYPES) for cell in frame[column]
+        ):
+            return column
+    return None
 
 
-def _feature_columns(frame: pd.DataFrame, card: ModelCard) -> list[Any]:
-    if card.feature_names is None or isinstance(frame.columns, pd.RangeIndex):
-        return [column for column in frame.columns if name_key(str(column)) not in _NOT_FEATURES]
-    loose = {name_key(str(column)): column for column in frame.columns}
-    found = {n: n if n in frame.columns else loose.get(name_key(n)) for n in card.feature_names}
-    if missing := [name for name, column in found.items() if column is None]:
-        raise InputError(
-            f"{NAME} lacks {len(missing)} of the model's {len(found)} feature columns: "
-            f"{listing(missing)}. Add or rename them."
-        )
-    return list(found.values())
-
-
-def _matrix(rows: Any, columns: Sequence[Any] | None = None) -> NDArray[np.float32]:
+def _matrix(rows: Any) -> NDArray[np.float32]:
     try:
         with np.errstate(over="ignore"):  # an overflow is reported below, with its place
             features = np.array(rows, dtype=np.float32, order="C", ndmin=2, copy=None)
     except (TypeError, ValueError, OverflowError):  # their messages quote the value
-        cells = zip(columns, np.transpose(rows), strict=True) if columns else ()
-        worded = [str(name) for name, cell in cells if pd.isna(pd.to_numeric(cell, "coerce")).any()]
-        place = f" (see column {listing(worded)[:NAME_LENGTH]})" if worded else ""
         raise InputError(
-            f"{NAME} is not a matrix of numbers{place}. Give equally long rows of numbers."
+            f"{NAME} is not a matrix of numbers. Give equally long rows of numbers."
         ) from None
     if features.ndim != 2:
         raise InputError(
             f"{NAME} has the shape {list(features.shape)}. Give features as [rows, width], and "
             "images as paths, bytes or PIL images."
         )
-    if len(faults := np.argwhere(~np.isfinite(features))):
-        row, column = faults[0]
-        raise InputError(
-            f"{NAME} has {features[row, column]} in row {row}, column "
-            f"{column if columns is None else columns[column]} (counted from 0). "
-            "Fill it in, or leave the row out."
-        )
+    if np.isinf(features).any():
+        raise _not_finite(np.where(np.isnan(features), 0, features), NAME)
     return features
+
+
+def _not_finite(
+    features: NDArray[np.floating], name: str, columns: Sequence[str] | None = None
+) -> InputError:
+    row, column = np.argwhere(~np.isfinite(features))[0]
+    return InputError(
+        f"{name} has {features[row, column]} in row {row}, column "
+        f"{column if columns is None else columns[column]} (counted from 0). "
+        "Fill it in, or leave the row out."
+    )

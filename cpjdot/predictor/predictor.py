@@ -16,10 +16,11 @@ from cpjdot.errors import InputError
 from cpjdot.predictor import folder as files
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.inputs import as_samples
+from cpjdot.predictor.labels import calibration_samples
 from cpjdot.predictor.layouts import Parts, read_parts, stored_tensors
 from cpjdot.predictor.parts import Head, Representation, Views
 from cpjdot.predictor.prediction import Prediction, check_finite
-from cpjdot.predictor.recalibration import labelled_samples, recalibrate_parts
+from cpjdot.predictor.recalibration import recalibrate_parts
 from cpjdot.predictor.seen import Seen
 from cpjdot.predictor.split import SplitHead
 
@@ -175,7 +176,7 @@ class Predictor:
         InputError
             If no sample is both labelled and new, or a label is none of `classes`.
         """
-        samples = labelled_samples(inputs, labels, groups, self.card)
+        samples = calibration_samples(inputs, labels, groups, self.card)
         card, parts = recalibrate_parts(self.card, self._parts, samples, add=add)
         return type(self)(card, *parts, self.trust)
 

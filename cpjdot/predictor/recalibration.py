@@ -1,21 +1,17 @@
 """Calibrate a predictor's parts on new labels, but not on samples that they have learnt from."""
 
 import logging
-from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from cpjdot.conformal.audit import overrepresented_class
 from cpjdot.data.domain import Domain
-from cpjdot.data.groups.subjects import trusted_groups
 from cpjdot.errors import InputError
-from cpjdot.names import Caveat, counted
+from cpjdot.names import counted
 from cpjdot.predictor.folder import ModelCard
-from cpjdot.predictor.inputs import as_samples, as_texts, class_indices
 from cpjdot.predictor.layouts import Parts, describe_representations
 from cpjdot.predictor.prediction import check_finite
 from cpjdot.predictor.seen import Seen, sample_keys
@@ -23,35 +19,14 @@ from cpjdot.predictor.seen import Seen, sample_keys
 logger = logging.getLogger(__name__)
 
 
-def labelled_samples(
-    inputs: Any, labels: ArrayLike | None, groups: ArrayLike | None, card: ModelCard
-) -> Domain:
-    """Read the samples that have a label. `labels` and `groups` replace the input's own."""
-    samples = as_samples(inputs, card)
-    given: dict[str, Any] = {}
-    for name, values in {"labels": labels, "groups": groups}.items():
-        if values is not None:
-            given[name] = as_texts(values)
-            if len(given[name]) != len(samples):
-                raise InputError(
-                    f"There are {len(given[name])} {name} for {len(samples)} samples. "
-                    "Give one for each sample."
-                )
-    samples = replace(samples, **given)
-    samples = samples.take(samples.has_label)
-    if groups is None:
-        found, notices = trusted_groups(samples.name, samples.groups, samples.grouping)
-        samples = replace(samples, groups=found)
-        for notice in notices:
-            logger.log(logging.WARNING if isinstance(notice, Caveat) else logging.INFO, notice)
-    return samples
-
-
 def recalibrate_parts(
     card: ModelCard, parts: Parts, samples: Domain, *, add: bool
 ) -> tuple[ModelCard, Parts]:
-    """Calibrate on labelled samples, beside the present ones with `add`, and else without them."""
-    labels, keys = class_indices(samples, card.classes), sample_keys(samples)
+    """Calibrate on the labelled samples, beside the present ones with `add`, and else alone."""
+    samples = samples.take(samples.has_label)
+    index = {name: at for at, name in enumerate(card.classes)}
+    labels = np.array([index[name] for name in samples.labels], dtype=np.int64)
+    keys = sample_keys(samples)
     usable = _usable_rows(samples, keys, parts.seen, add=add)
     samples, labels, keys = samples.take(usable.numpy()), labels[usable.numpy()], keys[usable]
     if add:

@@ -21,21 +21,30 @@ def map_classes(source: Domain, target: Domain, data: DataSettings) -> tuple[Dom
     return source, target
 
 
+def map_new_labels(samples: Domain, data: DataSettings) -> Domain:
+    """Apply both maps as to a target. New samples need not have every label that the maps name."""
+    for setting in ("target_class_map", "class_map"):
+        samples = _renamed(samples, getattr(data, setting) or {}, f"data.{setting}")
+    return samples
+
+
 def _mapped(domains: list[Domain], names: Mapping[str, str | None], setting: str) -> list[Domain]:
     labels = {label for domain in domains for label in domain.labels if label is not None}
-    keys = match_names(labels, list(names))
-    if unused := [name for name in names if name not in keys.values()]:
+    keys = set(match_names(labels, list(names)).values())
+    if unused := [name for name in names if name not in keys]:
         raise InputError(
             f"{setting} names {listing(unused)}, which no sample has for a label. Choose from "
             f"{listing(sorted(labels, key=natural_order))}."
         )
+    return [_renamed(domain, names, setting) for domain in domains]
+
+
+def _renamed(domain: Domain, names: Mapping[str, str | None], setting: str) -> Domain:
+    keys = match_names(domain.labels[domain.has_label], list(names))
     renamed = {label: names[key] for label, key in keys.items()}
     dropped = {label for label, name in renamed.items() if name is None}
-    results = []
-    for domain in domains:
-        gone = np.fromiter((label in dropped for label in domain.labels), bool, len(domain))
-        if gone.any():
-            notice = f"{domain.name}: {setting} leaves out {tally(domain.labels[gone])}."
-            domain = domain.take(~gone).noting(notice)
-        results.append(replace(domain, labels=texts(renamed.get(n, n) for n in domain.labels)))
-    return results
+    gone = np.fromiter((label in dropped for label in domain.labels), bool, len(domain))
+    if gone.any():
+        notice = f"{domain.name}: {setting} leaves out {tally(domain.labels[gone])}."
+        domain = domain.take(~gone).noting(notice)
+    return replace(domain, labels=texts(renamed.get(n, n) for n in domain.labels))

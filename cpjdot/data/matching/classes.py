@@ -66,6 +66,23 @@ def match_classes(
     return Domains(classes, source, replace(target, labels=blanks(len(target))))
 
 
+def read_as_classes(domain: Domain, classes: Sequence[str]) -> tuple[Domain, set[str]]:
+    """Spell each label as its class, and blank the markers for no label that are no class.
+
+    Also return the labels that fit no class, which stay as they are.
+    """
+    given = set(domain.labels) - {None}
+    matches = match_names(given, classes) | {name: name for name in given.intersection(classes)}
+    missing = set(filter(is_missing, given - matches.keys()))
+    notices = []
+    if respelt := sorted(f"{name} as {own}" for name, own in matches.items() if name != own):
+        notices.append(f"{domain.name}: read the labels {listing(respelt)}.")
+    if missing:
+        notices.append(f"{domain.name}: read {listing(sorted(missing))} as no label.")
+    labels = texts(None if name in missing else matches.get(name, name) for name in domain.labels)
+    return replace(domain, labels=labels).noting(*notices), given - matches.keys() - missing
+
+
 def class_structure(
     classes: Sequence[str], data: DataSettings
 ) -> tuple[dict[str, list[str]], NDArray[np.bool_] | None]:
@@ -154,21 +171,14 @@ def _numbered_like(target: Domain, names: Sequence[str]) -> Domain:
 
 def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:
     given = target.labels[target.has_label]
-    matches = match_names(given, classes)
-    if not matches:
+    target, unknown = read_as_classes(target, classes)
+    if not (found := set(target.labels) - unknown - {None}):
         raise InputError(
             f"The target {target.name} has none of the source's classes. It has {tally(given)}, "
             f"and the source has {listing(classes)}. Classes match by name: check the paths, or "
             "map them with --set 'data.target_class_map={TARGET_NAME: SOURCE_NAME, ...}'."
         )
-    unmatched = set(given) - matches.keys()
-    missing = set(filter(is_missing, unmatched))
-    unknown = unmatched - missing
     notices: list[str] = []
-    if respelt := sorted(f"{name} as {own}" for name, own in matches.items() if name != own):
-        notices.append(f"{target.name}: read the labels {listing(respelt)}.")
-    if missing:
-        notices.append(f"{target.name}: read {listing(sorted(missing))} as no label.")
     if unknown:
         text = (
             f"{target.name}: left out the samples of classes that the source lacks: "
@@ -177,13 +187,11 @@ def _relabelled(target: Domain, classes: Sequence[str]) -> Domain:
             "set data.target_class_map."
         )
         notices.append(Caveat(text))
-        notices += _shifted(target.name, matches.keys() | unknown, classes)
-    found = set(matches.values())
+        notices += _shifted(target.name, found | unknown, classes)
     if absent := [name for name in classes if name not in found]:
         notices.append(f"{target.name} has no labelled samples of {listing(absent)}.")
-    labels = texts(matches.get(name) for name in target.labels)
     kept = np.fromiter((name not in unknown for name in target.labels), bool, len(target))
-    return replace(target, labels=labels).take(kept).noting(*notices)
+    return target.take(kept).noting(*notices)
 
 
 def _shifted(name: str, labels: set[str], classes: Sequence[str]) -> list[str]:

@@ -47,7 +47,7 @@ def coded(domains: Domains, data: DataSettings) -> Domains:
     if source.features is None or target.features is None:
         return domains
     if not (source.category_names or has_gaps(source.features) or has_gaps(target.features)):
-        return domains
+        return with_medians(domains) if source.feature_names else domains
     names = source.feature_names if source.feature_names is not None else target.feature_names
     coding = fit_coding(names or (), source.features, source.category_names, source.categories)
     if source.category_names:
@@ -59,6 +59,13 @@ def coded(domains: Domains, data: DataSettings) -> Domains:
         target = replace(target, categories=coding.respell(target.categories))
     return replace(
         domains, source=encoded(source, coding), target=encoded(target, coding), coding=coding
+    )
+
+
+def with_medians(domains: Domains) -> Domains:
+    """Record the source's medians, since new samples may have gaps where these have none."""
+    return replace(
+        domains, medians=tuple(np.median(np.asarray(domains.source.features), 0).tolist())
     )
 
 

@@ -13,10 +13,13 @@ from cpjdot.data.domain import Expected, Texts, is_given, split_name
 from cpjdot.data.readers.roles import LABEL_COLUMNS
 from cpjdot.data.tables.table import Table
 from cpjdot.errors import InputError
-from cpjdot.names import is_missing, listing, name_key, word_key
+from cpjdot.names import Alert, is_missing, listing, name_key, word_key
 from cpjdot.settings.data import DataSettings
 
 _NO_NUMBERS = "no numbers"
+_NAMED_LABEL, _REPEATS_LABEL = "named like a label", "repeats the label"
+_GIVES_LABEL, _NUMBERS_ROWS = "gives the label away", "numbers the rows"
+_SUSPECT = (_NAMED_LABEL, _REPEATS_LABEL, _GIVES_LABEL, _NUMBERS_ROWS)
 _ID_LIKE = re.compile(
     r"(.*[_.])?(id|idx|index|uid|uuid|key|no\.?|nr\.?|rowid|rownum)"
     r"|id_.*|(row|record|sample|case|serial)(_(num|number))?|patient|subject|fold"
@@ -39,13 +42,28 @@ _COPY_ROWS = 10
 def feature_columns(
     table: Table, candidates: Sequence[str], labels: Texts, data: DataSettings, expected: Expected
 ) -> tuple[list[str], list[str], list[str]]:
-    """The numeric and the categorical columns, as chosen or else as found, and notices."""
+    """Return the numeric and the categorical columns, as chosen or else as found, and notices.
+
+    A frame was handed over as features. So a column of it that only looks like a label or like row
+    numbers stays, with a warning, and its text is categorical where a file's would be refused.
+    """
+    if expected.new_samples:
+        require_columns(table.path, (*expected.numbers, *(expected.categories or ())), candidates)
     auto = data.categorical == "auto"
     side = set(map(name_key, data.side_columns))
     patterns = [] if auto else [name for name in data.categorical if name_key(name) not in side]
     named = set(_all_matches(table, candidates, patterns, "data.categorical"))
     detect = auto and expected.categories is None
-    named |= table.categorical if detect else set()
+    notices: list[str] = []
+    if detect and table.in_memory:
+        codes = [c for c in candidates if c not in named and _holds_codes(table, c)]
+        named |= {*table.categorical, *codes}
+        if codes:
+            text = (
+                f"{table.path}: these columns mix numbers with words or have leading zeros, so "
+                f"they are read as categories: {listing(codes)}. If they are numbers, convert them."
+            )
+            notices.append(Alert(text))
     known = set(map(name_key, expected.categories or ()))
     categories = [column for column in candidates if column in named or name_key(column) in known]
     if data.feature_columns:
@@ -54,7 +72,7 @@ def feature_columns(
             categories = [
                 c for c in chosen if c in named or (not table.is_numeric(c) and _values(table, c))
             ]
-        return [column for column in chosen if column not in categories], categories, []
+        return [column for column in chosen if column not in categories], categories, notices
 
     candidates = [column for column in candidates if column not in categories]
     objections = {column: why for column in candidates if (why := _objection(table, column))}
@@ -69,18 +87,42 @@ def feature_columns(
             del objections[column]
     numbers = [c for c in candidates if c not in objections and c not in categories]
     copies, leaks = _set_by_label(table, numbers, labels)
-    objections |= dict.fromkeys(copies, "repeats the label")
-    numbers = [column for column in numbers if column not in objections]
-
-    notices = []
+    objections |= dict.fromkeys(copies, _REPEATS_LABEL)
+    if table.in_memory and (kept := {c: why for c, why in objections.items() if why in _SUSPECT}):
+        objections = {column: why for column, why in objections.items() if column not in kept}
+        categories += [column for column in kept if not table.is_numeric(column)]
+        suspects = listing(f"{column} ({why})" for column, why in kept.items())
+        text = f"{table.path}: check that these columns are meant as features: {suspects}."
+        notices.append(text if expected.new_samples else Alert(text))
+    numbers = [c for c in candidates if c not in objections and c not in categories]
     if objections:
         left_out = listing(f"{column} ({why})" for column, why in objections.items())
-        notices.append(
+        text = (
             f"{table.path}: these columns are not used as features: {left_out}. Set "
             "data.feature_columns to choose otherwise. If one names what related samples share, "
             "such as a patient, give it as data.group_by."
         )
+        notices.append(Alert(text) if table.in_memory else text)
     return numbers, categories, notices + _doubts(table, numbers, leaks)
+
+
+def require_columns(name: object, wanted: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Find each of a model's columns, in any case and spacing, or refuse the input."""
+    exact = set(columns)
+    loose = {} if exact.issuperset(wanted) else {name_key(column): column for column in columns}
+    found = {n: n if n in exact else loose.get(name_key(n), "") for n in wanted}
+    if absent := [own for own, column in found.items() if not column]:
+        raise InputError(
+            f"{name} lacks {len(absent)} of the model's {len(found)} feature columns: "
+            f"{listing(absent)}. Add or rename them."
+        )
+    return list(found.values())
+
+
+def _holds_codes(table: Table, column: str) -> bool:
+    if not table.is_text(column) or _objection(table, column) or not table.holds_codes(column):
+        return False
+    return len(_values(table, column)) <= MOST_CATEGORIES
 
 
 def _doubts(table: Table, columns: Sequence[str], leaks: Sequence[str]) -> list[str]:
@@ -109,7 +151,7 @@ def _not_categorical(table: Table, column: str, labels: Texts) -> str | None:
     if not (table.is_text(column) and (values := _values(table, column))):
         return _NO_NUMBERS
     if word_key(column) in LABEL_COLUMNS:
-        return "named like a label"
+        return _NAMED_LABEL
     if all(map(split_name, values)):
         return "names splits, but is not called split"
     cells = table.text(column)
@@ -120,7 +162,7 @@ def _not_categorical(table: Table, column: str, labels: Texts) -> str | None:
     pairs = {pair for pair in zip(cells, labels, strict=True) if pair[1] is not None}
     repeats = sum(label is not None for label in labels) - len(pairs)
     if repeats >= _COPY_ROWS and len(pairs) == len({cell for cell, _ in pairs}):
-        return "gives the label away"
+        return _GIVES_LABEL
     return None
 
 
@@ -155,10 +197,10 @@ def _objection(table: Table, column: str) -> str | None:
     if column in table.index_columns:
         return "the pandas index"
     if key in _LABEL_LIKE:
-        return "named like a label"
+        return _NAMED_LABEL
     if not table.is_numeric(column):
         return _NO_NUMBERS
-    return "numbers the rows" if _numbers_the_rows(table.integers(column)) else None
+    return _NUMBERS_ROWS if _numbers_the_rows(table.integers(column)) else None
 
 
 def _is_whole(table: Table, column: str) -> bool:

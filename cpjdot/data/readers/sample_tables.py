@@ -25,9 +25,16 @@ MOST_DESCRIPTIVE = 16
 
 def read_sample_table(table: Table, data: DataSettings, expected: Expected) -> Domain:
     """Turn a table from a file, a frame or a request into samples, one for each row."""
-    domain, others = read_roles(table, data, expected)
+    return read_content(table, *read_roles(table, data, expected), data, expected)
+
+
+def read_content(
+    table: Table, domain: Domain, others: list[str], data: DataSettings, expected: Expected
+) -> Domain:
+    """Give the samples of `read_roles` their images or features, from the `others` columns."""
     features = _feature_names(data, expected)
-    if "features" not in map(name_key, features) and (vectors := table.find("features")):
+    vectors = None if "features" in map(name_key, features) else table.find("features")
+    if vectors and not (table.in_memory and table.is_flat(vectors) and not table.is_text(vectors)):
         provenance = read_provenance(table.metadata)
         domain = replace(domain, features=table.vectors(vectors), provenance=provenance)
         return _noting_unused(domain, [column for column in others if column != vectors])

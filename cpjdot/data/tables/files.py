@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -63,9 +64,9 @@ def read_table(path: str | Path, encoding: str | None = None, *, fill_merged: bo
     return with_named_columns(table)
 
 
-def with_named_columns(table: Table) -> Table:
-    """Drop the columns that only number the rows, and refuse two columns of one name."""
-    table = _without_index(table)
+def with_named_columns(table: Table, keep: Collection[str] = ()) -> Table:
+    """Drop the index columns that are not to `keep`, and refuse two columns of one name."""
+    table = _without_index(table, keep)
     if repeated := [name for name, count in Counter(table.columns).items() if count > 1]:
         raise InputError(f"{table.path} has several columns named '{repeated[0]}'. Rename them.")
     return table
@@ -137,12 +138,12 @@ def _summary_title(table: Table, row: int) -> re.Match[str] | None:
     return None
 
 
-def _without_index(table: Table) -> Table:
+def _without_index(table: Table, keep: Collection[str]) -> Table:
     """Drop columns with no name of their own. One that names the rows serves as a missing `id`."""
     names = table.columns
     kept = {}
     for at, (name, cells) in enumerate(zip(names, table.cells.columns, strict=True)):
-        if not _INDEX.fullmatch(name):
+        if not _INDEX.fullmatch(name) or name in keep:
             kept[at] = name
         elif cells.null_count < len(table):
             alone = replace(table, cells=pa.table({"id": cells}))

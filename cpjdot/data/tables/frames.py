@@ -2,7 +2,7 @@
 
 import io
 import json
-from dataclasses import replace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -33,14 +33,17 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     return converted.astype(dict.fromkeys(declared, "category")) if declared else converted
 
 
-def frame_table(frame: pd.DataFrame, name: str) -> Table:
-    """Convert a frame. Its index names the rows, and a named one is also a column."""
+def frame_table(frame: pd.DataFrame, name: str, keep: Collection[str] = ()) -> Table:
+    """Convert a frame. Its index names the rows, and a named one is also a column.
+
+    Columns that only number the rows are dropped as in a file, but for those to `keep`.
+    """
     check_columns(name, frame.shape[1])
     levels = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
     columns = [*frame.items(), *((n, frame.index.get_level_values(n).to_series()) for n in levels)]
     names = [str(column).strip() for column, _ in columns]
     declared = (isinstance(cells.dtype, pd.CategoricalDtype) for _, cells in columns)
-    return Table(
+    table = Table(
         Path(name),
         plain_columns(pa.table([_column(cells) for _, cells in columns], names=names)),
         np.arange(len(frame)),
@@ -49,12 +52,13 @@ def frame_table(frame: pd.DataFrame, name: str) -> Table:
         index=np.fromiter(map(str, frame.index), object),
         categorical=frozenset(n for n, flag in zip(names, declared, strict=True) if flag),
     )
+    return with_named_columns(table, keep)
 
 
 def text_frame(text: str, name: str) -> pd.DataFrame:
     """Parse CSV as a file is parsed. Every cell stays text, and an empty row stays a row."""
     table = Table(Path(name), *read_delimited(Path(name), io.StringIO(text, newline="")))
-    frame = with_named_columns(replace(table, in_memory=True)).cells.to_pandas()
+    frame = table.cells.to_pandas()
     return frame.set_axis(table.positions).reindex(range(len(table) + len(table.skipped)))
 
 

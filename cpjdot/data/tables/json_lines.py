@@ -55,6 +55,7 @@ def _records(path: Path, text: str) -> Iterator[tuple[int, Any]]:
 
 def _fiftyone_records(text: str) -> list[dict[str, Any]]:
     """Turn FiftyOne's `labels.json` for classification into records. Other text gives none."""
+    names: dict[Any, str]
     try:
         document = json.loads(text) if text.lstrip().startswith("{") else {}
         names, labels = dict(enumerate(document.get("classes") or [])), document["labels"].items()

@@ -119,6 +119,15 @@ class Table:
             return False  # a column of words with a `nan` among them
         return any(self._floats(column, mark).null_count < len(self) for mark in MARKS)
 
+    def holds_codes(self, column: str) -> bool:
+        """Tell whether numbers in a column of text are mixed with words, or padded with zeros."""
+        if not self.is_text(column):
+            return False
+        if pc.any(pc.match_substring_regex(self.cells[column], r"^0\d+$")).as_py():
+            return True
+        unread = [self._floats(column, mark).is_null().to_numpy() for mark in MARKS]
+        return bool((np.all(unread, axis=0) & ~self._missing(column)).any())
+
     def integers(self, column: str) -> NDArray[np.float64] | None:
         """A column's values, if all are whole numbers."""
         if re.search(r"[.,]\d*[1-9]\d*$", str(self.cells[column][0])):
@@ -146,7 +155,7 @@ class Table:
             row, at = np.unravel_index(finite.argmin(), finite.shape)
             others = finite.size - finite.sum() - 1
             more = f" {counted(others, 'other cell')} cannot be used either." if others else ""
-            if allow_missing and self.is_text(columns[int(at)]) and not self.in_memory:
+            if allow_missing and self.is_text(columns[int(at)]):
                 more += " If the column holds categories, name it in data.categorical."
             raise InputError(self._complaint(int(row), columns[int(at)], mark) + more)
         return matrix

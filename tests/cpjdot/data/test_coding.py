@@ -5,9 +5,14 @@ from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.preprocessing import OneHotEncoder
 
-from cpjdot.data.coding import Coding, code_frames
+from cpjdot.data.coding import Coding
+from cpjdot.data.domain import Domains, Expected
 from cpjdot.data.inputs import read_samples
+from cpjdot.data.matching.columns import aligned, coded
+from cpjdot.data.readers.sample_tables import read_sample_table
+from cpjdot.data.tables.frames import frame_table
 from cpjdot.errors import InputError
+from cpjdot.settings.data import DataSettings
 from tests.generated import notice, task_of, write, write_features
 
 
@@ -18,6 +23,14 @@ def frame(seed, rows, colours):
     return pd.DataFrame({"age": age, "colour": colour, "size": generator.random(rows)})
 
 
+def code_frames(source, target):
+    data = DataSettings()
+    first = read_sample_table(frame_table(source, "s"), data, Expected())
+    second = read_sample_table(frame_table(target, "t"), data, Expected().like(first))
+    domains = coded(Domains((), *aligned([first, second])), data)
+    return domains.coding, (domains.source.features, domains.target.features)
+
+
 def test_frames_are_coded_as_scikit_learn_does_it():
     source, target = frame(0, 40, ["red", "blue", np.nan]), frame(1, 30, ["red", "new", np.nan])
     target.loc[0, "size"] = np.nan
@@ -25,8 +38,8 @@ def test_frames_are_coded_as_scikit_learn_does_it():
         (SimpleImputer(strategy="median", add_indicator=True), ["age", "size"]),
         (OneHotEncoder(handle_unknown="ignore", sparse_output=False), ["colour"]),
     ).fit(source)
-    coding, coded = code_frames(source, target[["size", "colour", "age"]])
-    for features, given in zip(coded, (source, target), strict=True):
+    coding, matrices = code_frames(source, target[["size", "colour", "age"]])
+    for features, given in zip(matrices, (source, target), strict=True):
         assert features == pytest.approx(reference.transform(given), abs=1e-6)
     assert coding.feature_names == (
         "age",
@@ -47,11 +60,11 @@ def test_the_types_of_pandas():
             "c": pd.Categorical([2, 1, 2]),
         }
     )
-    _, (coded, other) = code_frames(source, pd.DataFrame({"N": ["7"], "on": [0], "c": [1.0]}))
-    assert coded.tolist() == [[1, 1, 0, 0, 1], [3, 0, 1, 1, 0], [5, 1, 0, 0, 1]]
+    _, (own, other) = code_frames(source, pd.DataFrame({"N": ["7"], "on": [0], "c": [1.0]}))
+    assert own.tolist() == [[1, 1, 0, 0, 1], [3, 0, 1, 1, 0], [5, 1, 0, 0, 1]]
     assert other.tolist() == [[7, 0, 0, 1, 0]]
-    assert code_frames(source[["on"]])[0] is None
-    with pytest.raises(InputError, match="row 0, column n"):
+    assert code_frames(source[["on"]], source[["on"]])[0] is None
+    with pytest.raises(InputError, match="row 0, column 'n'"):
         code_frames(source, source.assign(n="many"))
 
 

@@ -122,7 +122,7 @@ def test_classes_with_one_label_warn_of_unseen_ones():
 
 def test_settings_for_files_are_refused_and_not_ignored():
     with pytest.raises(InputError, match="give related rows to fit as groups"):
-        SetClassifier(settings={"data.group_by": "patient"}).fit(X, Y)
+        SetClassifier(settings={"data.encoding": "cp1250"}).fit(X, Y)
 
 
 @pytest.mark.filterwarnings("ignore:α = 0.1 needs")

@@ -1,0 +1,143 @@
+"""The estimator in pipelines and searches, and on labels and frames as people have them."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from sklearn.feature_selection import SelectKBest
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from cpjdot import InputError, SetClassifier, predict_set
+from cpjdot.predictor.inputs import as_samples
+from tests.cpjdot.estimator.test_classifier import DOMAIN, NEW, TASK, X, Y
+from tests.generated import write_image
+from tests.photos import photo_settings
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return SetClassifier().fit(X, Y, sample_domain=DOMAIN)
+
+
+@pytest.fixture
+def quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        yield
+
+
+def test_skada_pipelines(fitted):
+    with sklearn.config_context():  # importing SKADA turns metadata routing on
+        from skada import make_da_pipeline
+
+        sklearn.set_config(enable_metadata_routing=True)
+        with pytest.warns(UserWarning) as caught:
+            make_da_pipeline(SetClassifier()).fit(X, Y.copy(), sample_domain=DOMAIN)
+        assert any("mask_target_labels=False" in str(warning.message) for warning in caught)
+        pipeline = make_da_pipeline(SetClassifier(), mask_target_labels=False)
+        pipeline.fit(X, Y, sample_domain=DOMAIN)
+        target = {"sample_domain": np.full(len(NEW), -1)}
+        assert (predict_set(pipeline, NEW) == fitted.predict_set(NEW, **target)).all()
+        assert (pipeline.predict(NEW, **target) == fitted.predict(NEW, **target)).all()
+        labels = TASK.heldout.labels
+        assert pipeline.score(NEW, labels, **target) == fitted.score(NEW, labels)
+
+
+def test_only_labelled_rows_are_scored(fitted):
+    guesses = fitted.predict(NEW[:4])
+    labels = [guesses[0], (guesses[1] + 1) % 4, -1, None]
+    assert fitted.score(NEW[:4], labels) == 0.5
+    assert fitted.score(NEW[:4], labels, sample_weight=[3, 1, 9, 9]) == 0.75
+    with pytest.raises(InputError, match="nothing to score"):
+        fitted.score(NEW[:2], [-1, -1])
+
+
+def test_steps_and_searches_that_spend_the_labels_are_named(quiet):
+    rows, labels = X[:120], Y[:120]
+    scaled = make_pipeline(StandardScaler(), SetClassifier()).fit(rows, labels)
+    assert (
+        predict_set(scaled, NEW, 0.2) == scaled[1].predict_set(scaled[0].transform(NEW), 0.2)
+    ).all()
+    with pytest.warns(UserWarning, match="step SelectKBest learnt from the labels"):
+        make_pipeline(SelectKBest(k=2), SetClassifier()).fit(rows, labels)
+    search = GridSearchCV(
+        SetClassifier(), {"random_state": [0, 1]}, cv=KFold(2, shuffle=True, random_state=0)
+    )
+    with pytest.warns(UserWarning, match="GridSearchCV chose .* metadata routing") as caught:
+        search.fit(rows, labels)
+    assert len(caught) == search.best_estimator_.predictor_.card.caveats == 1
+    assert predict_set(search, NEW).shape == (len(NEW), 4)
+
+
+def test_a_generator_seeds_it():
+    first, second = (
+        SetClassifier(random_state=np.random.RandomState(seed)).fit(X[:120], Y[:120])
+        for seed in (1, 2)
+    )
+    assert first.predictor_.card.seed != second.predictor_.card.seed
+
+
+def named(marker, names="abcd"):
+    return [
+        marker if y < 0 else (names if d < 0 else "abcd")[y] for y, d in zip(Y, DOMAIN, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        *map(named, ["?", "NA", "none", "nan"]),
+        named(None, "ABCD"),
+        Y.astype(np.uint8),
+        ["?" if y < 0 else y for y in Y],
+    ],
+)
+def test_the_commands_markers_mean_no_label(fitted, labels, quiet):
+    other = SetClassifier().fit(X, labels, sample_domain=DOMAIN)
+    assert (other.predict_set(NEW) == fitted.predict_set(NEW)).all()
+
+
+@pytest.mark.parametrize(
+    ("marker", "domain", "words", "classes"),
+    [
+        ("unknown", DOMAIN, "is read as no label", 4),
+        ("todo", DOMAIN, r"Only the target has the classes todo \(60\)", 5),
+        ("?", None, "is read as no label", 4),
+        ("none", None, "is taken for a class", 5),
+    ],
+)
+def test_doubtful_labels_warn(marker, domain, words, classes):
+    with pytest.warns(UserWarning) as caught:
+        model = SetClassifier().fit(X, named(marker), sample_domain=domain)
+    assert any(re.search(words, str(warning.message)) for warning in caught)
+    assert len(model.classes_) == classes
+
+
+def test_a_frame_keeps_the_columns_that_only_look_suspect():
+    frame = pd.DataFrame({"x": X[:120, 0], "day": range(120), "class": np.arange(120) % 3})
+    frame = frame.assign(group=["low", "high"] * 60, grade=["1", "2", "3a"] * 40, scan_id=7)
+    with pytest.warns(UserWarning) as caught:
+        card = SetClassifier().fit(frame, Y[:120]).predictor_.card
+    assert card.coding.number_names == ("x", "day", "class")
+    assert set(card.coding.category_names) == {"group", "grade"}
+    told = " ".join(str(warning.message) for warning in caught)
+    assert all(
+        words in told for words in ("day (numbers", "scan_id (named", "column group", "grade")
+    )
+
+
+def test_patients_in_paths_and_side_columns_of_images(tmp_path):
+    names = [f"case7/patient_{row // 2}/{row}.png" for row in range(48)]
+    frame = pd.DataFrame({"path": [str(write_image(tmp_path / name)) for name in names]})
+    frame["age"] = np.arange(48) + 20.5
+    model = photo_settings().model.model_dump(mode="json") | {"frozen": True}
+    estimator = SetClassifier(0.3, settings={"model": model, "data.side_columns": ["age"]})
+    predictor = estimator.fit(frame, np.arange(48) // 2 % 2, np.repeat([1, -1], 24)).predictor_
+    assert len(predictor.calibration_labels) == 12
+    assert as_samples(frame[:2], predictor.card).side.tolist() == [[20.5], [21.5]]
+    assert as_samples(frame["path"][:2], predictor.card).side is None

@@ -50,7 +50,7 @@ def _from_label_studio(table: Table, chosen: str) -> Table:
     others = [column for column in words if column not in links]
     label = roles.label_column(table, chosen)[0] or table.find("choice")
     label = label or (others[0] if len(others) == 1 else None)
-    names = {label: "label"} if not table.find("label") else {}
+    names = {} if table.find("label", chosen) else {label: "label"}
     if len(links) == 1 and not table.find("path"):
         names[links[0]] = "path"
     if label:

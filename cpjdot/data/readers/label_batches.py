@@ -115,7 +115,9 @@ def with_batch(domain: Domain, batch: Batch, classes: Collection[str] = ()) -> D
         elif new != old:
             labels[row] = new
             corrected.append(f"{domain.ids[row]} from {old} to {new}")
-    notices = [f"{batch.name} adds {counted(added, 'label')} to {domain.name}."]
+    notices = []
+    if added or not corrected:
+        notices.append(f"{batch.name} adds {counted(added, 'label')} to {domain.name}.")
     if corrected:
         text = f"{batch.name} changes {counted(len(corrected), 'label')}: {listing(corrected)}."
         notices.append(Alert(text))

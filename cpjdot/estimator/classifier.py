@@ -14,41 +14,27 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cpjdot.auto.fit import Candidates, fit_auto
 from cpjdot.conformal.scores import check_conflicts
 from cpjdot.data.checks.integrity import verify_domains
 from cpjdot.data.checks.overview import shortages
-from cpjdot.data.domain import Domain, texts
+from cpjdot.data.domain import Domain
 from cpjdot.data.load import split_task
-from cpjdot.data.matching.class_maps import map_new_labels
-from cpjdot.data.matching.classes import read_as_classes
 from cpjdot.data.tables.frames import as_pandas, is_frame
 from cpjdot.errors import InputError
 from cpjdot.estimator.arguments import as_domains, image_paths
-from cpjdot.estimator.labels import label_names
+from cpjdot.estimator.labels import accuracy
 from cpjdot.estimator.neighbours import caller_caveats
+from cpjdot.estimator.parameters import as_settings
 from cpjdot.models.backbones import check_backbone
 from cpjdot.models.devices import choose_device
 from cpjdot.models.embedding import embedded
 from cpjdot.names import Alert
 from cpjdot.predictor.building import auto_predictor
 from cpjdot.predictor.inputs import read_quietly
-from cpjdot.predictor.tables import reading_of
-from cpjdot.settings import Settings, flatten
 from cpjdot.settings.auto import AutoSettings
-from cpjdot.settings.loading import load_settings
-
-# The others are about files, or about a split that `sample_domain` makes here.
-DATA_SETTINGS = {
-    f"data.{name}"
-    for name in (
-        *("feature_columns", "categorical", "side_columns", "group_by", "group_copies"),
-        *("class_map", "target_class_map", "max_classes", "class_groups", "conflicts"),
-        *("skip_unreadable", "split_seed"),
-    )
-}
 
 
 class SetClassifier(ClassifierMixin, BaseEstimator):
@@ -136,7 +122,8 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         InputError
             If the data or a parameter cannot be used. It is a ValueError.
         """
-        settings, device = self._settings(), choose_device(self.device)
+        settings = as_settings(self.alpha, self.protect, self.settings, self.random_state)
+        device = choose_device(self.device)
         with _as_input_errors():
             X = as_pandas(X) if is_frame(X) else X
             rows = image_paths(X) or self._table(X, reset=True)
@@ -239,19 +226,9 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         InputError
             If no row has a label.
         """
-        likeliest, card = self.predict_proba(X).argmax(1), self.predictor_.card
+        likeliest = self.predict_proba(X).argmax(1)
         with _as_input_errors():
-            labels = label_names(y)[0]
-            check_consistent_length(likeliest, labels, sample_weight)
-        rows = Domain("y", np.arange(len(labels)).astype(object), labels)
-        rows = read_as_classes(map_new_labels(rows, reading_of(card)[0]), card.classes)[0]
-        if not len(rows := rows.take(rows.has_label)):
-            raise InputError("y has no label, so there is nothing to score. Give labelled rows.")
-        kept = rows.ids.astype(int)
-        weights = None if sample_weight is None else np.asarray(sample_weight)[kept]
-        return float(
-            np.average(texts(card.classes)[likeliest[kept]] == rows.labels, weights=weights)
-        )
+            return accuracy(likeliest, y, sample_weight, self.predictor_.card)
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, for `Predictor.load`, `cpjdot predict` and `cpjdot audit`.
@@ -275,31 +252,6 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
-
-    def _settings(self) -> Settings:
-        if not isinstance(self.settings, Mapping | None):
-            raise InputError("settings needs a dict, such as {'eval.calibration': 'class'}.")
-        changes = flatten(self.settings or {})
-        for key, use in {"eval.alpha": "alpha", "seed": "random_state"}.items():
-            if key in changes:
-                raise InputError(f"Give {key} as SetClassifier({use}=…), and not in settings.")
-        if unused := [k for k in changes if k.startswith("data.") and k not in DATA_SETTINGS]:
-            raise InputError(
-                f"{unused[0]} is for reading files, and SetClassifier would ignore it. Prepare X "
-                "and y beforehand, and give related rows to fit as groups."
-            )
-        own: dict[str, Any] = {"eval.alpha": self.alpha, "seed": _seed(self.random_state)}
-        if self.protect is not None:
-            if "eval.protect" in changes:
-                raise InputError("Give the classes as SetClassifier(protect=…), and not twice.")
-            own["eval.protect"] = self.protect
-        settings = load_settings("auto", changes | own)
-        if settings.method.name != "auto" or not settings.model.frozen:
-            raise InputError(
-                "SetClassifier runs the method auto on the rows given to fit, with a frozen "
-                "backbone. For other methods, files or fine-tuning, use `cpjdot train`."
-            )
-        return settings
 
     def _inputs(self, X: Any) -> Domain:
         """Read new samples as the `Predictor` does, and warn of what does not match."""
@@ -333,13 +285,6 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
 
 def _has_names(X: Any) -> bool:
     return isinstance(X, pd.DataFrame) and not isinstance(X.columns, pd.RangeIndex)
-
-
-def _seed(state: Any) -> Any:
-    """Draw the seed from a generator, as scikit-learn's estimators do. None stands for 0."""
-    if isinstance(state, np.random.RandomState | np.random.Generator):
-        return int.from_bytes(state.bytes(3))
-    return state or 0
 
 
 @contextmanager

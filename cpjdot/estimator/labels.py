@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d
+from sklearn.utils.validation import check_consistent_length, column_or_1d
 
 from cpjdot.data.domain import Domain, Texts, blanks, texts
 from cpjdot.data.limits import check_classes
@@ -16,6 +16,8 @@ from cpjdot.data.matching.classes import class_doubts, read_as_classes
 from cpjdot.data.matching.markers import without_stray_markers
 from cpjdot.errors import InputError
 from cpjdot.names import Alert, Caveat, counted, is_missing, listing, name_key, tally
+from cpjdot.predictor.folder import ModelCard
+from cpjdot.predictor.labels import with_model_labels
 from cpjdot.settings.data import DataSettings
 
 UNLABELED = (-1, "-1", "")
@@ -109,6 +111,20 @@ def found_classes(
         values = {name: name for name in sorted(names)}
     classes = tuple(name for name in values if name in names)
     return classes, np.array([values[name] for name in classes]), class_doubts("y", classes)
+
+
+def accuracy(likeliest: NDArray[np.integer], y: Any, weights: Any, card: ModelCard) -> float:
+    """Return the share of the labelled rows whose `likeliest` class is the one in `y`."""
+    labels = label_names(y)[0]
+    check_consistent_length(likeliest, labels, weights)
+    rows = with_model_labels(Domain("y", texts(map(str, range(len(labels)))), labels), card)
+    if not len(rows := rows.take(rows.has_label)):
+        raise InputError("y has no label, so there is nothing to score. Give labelled rows.")
+    kept = rows.ids.astype(int)
+    is_right = texts(card.classes)[likeliest[kept]] == rows.labels
+    return float(
+        np.average(is_right, weights=None if weights is None else np.asarray(weights)[kept])
+    )
 
 
 def unseen_classes(source: Domain, target: Domain) -> list[str]:

@@ -1,11 +1,15 @@
-"""Read and describe the data without training: counts, unreadable files, copies and labels."""
+"""Read and describe the data without training: counts, faults, and how many labels it takes."""
 
 import argparse
+import shlex
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import InputError
 from cpjdot.files.storage import is_versioned_json, write_json
+from cpjdot.names import counted
 from cpjdot.settings import Settings
 from pipelines.command.cli import (
     add_data_flags,
@@ -13,7 +17,11 @@ from pipelines.command.cli import (
     output_folder,
     run_command,
     settings_from,
+    suggest_auto,
 )
+
+if TYPE_CHECKING:
+    from cpjdot.data.domain import Domains
 
 RESULT = "check.json"
 
@@ -22,6 +30,14 @@ def parse_args(argv: list[str] | None) -> argparse.Namespace:
     parser = new_parser("pipelines.check", __doc__)
     add_data_flags(parser)
     parser.add_argument("--out", type=Path, help="also write check.json to this folder")
+    parser.add_argument(
+        "--within",
+        type=_points,
+        action="append",
+        default=[],
+        metavar="POINTS",
+        help="count the labels that keep coverage this close to its target, as in 2 (repeatable)",
+    )
     return parser.parse_args(argv)
 
 
@@ -31,40 +47,91 @@ def main(argv: list[str] | None = None) -> None:
     out = args.out and output_folder(args.out, "check")
     if out and (out / RESULT).exists() and not is_versioned_json(out / RESULT):
         raise InputError(f"{out} already holds {RESULT} of another job. Choose another --out.")
-    check(settings, out)
+    suggest_auto(args)
+    check(settings, out, args.within)
 
 
-def check(settings: Settings, out: Path | None) -> None:
+def check(settings: Settings, out: Path | None, margins: Sequence[float] = ()) -> None:
     """Describe what can be read before refusing what cannot, so that one run shows every fault."""
     from cpjdot.data.checks.integrity import inspect, unreadable_error
-    from cpjdot.data.checks.overview import class_counts, describe, shortages
-    from cpjdot.data.load import read_domains, split_task
+    from cpjdot.data.checks.overview import describe
+    from cpjdot.data.load import coded, read_inputs
+    from cpjdot.data.matching.classes import class_structure, match_classes
 
-    domains = read_domains(settings.data)
+    data = settings.data
+    domains = coded(match_classes(*read_inputs(data), data, needs_labels=False), data)
+    class_structure(domains.classes, data)  # a mistake there should not wait for the image check
     (source, target), unreadable = inspect(
         [domains.source, domains.target], skip_unreadable=settings.data.skip_unreadable
     )
     if not (len(source) and len(target)):
         raise unreadable_error(unreadable)
+    domains = replace(domains, source=source, target=target)
     try:
-        task = split_task(replace(domains, source=source, target=target), settings)
+        describe = _describe_task if target.has_label.any() else _describe_unlabelled
+        content = describe(domains, settings, margins)
     except InputError as error:
         if unreadable:
             raise InputError(f"{unreadable_error(unreadable)}\n{error}") from None
         raise
-
-    print(describe(task, settings.eval, settings.method.name), flush=True)
     if out is not None:
-        parts = class_counts(task)
-        content = {
-            "samples": {part: len(task.part(part)) for part in parts},
-            "labels": parts,
-            "unreadable": unreadable,
-            "notices": [*task.notices, *shortages(task, settings.eval, settings.method.name)],
-        }
-        write_json(out / RESULT, content)
+        write_json(out / RESULT, content | {"unreadable": unreadable})
     if unreadable and not settings.data.skip_unreadable:
         raise unreadable_error(unreadable)
+
+
+def _describe_task(
+    domains: "Domains", settings: Settings, margins: Sequence[float]
+) -> dict[str, Any]:
+    from cpjdot.data.checks.overview import class_counts, describe, shortages
+    from cpjdot.data.load import split_task
+    from pipelines.results.label_plan import describe_plan, task_plan
+
+    task = split_task(domains, settings)
+    plan, parts = task_plan(task, settings, margins), class_counts(task)
+    print(describe(task, settings.eval, settings.method.name))
+    print(f"\n{describe_plan(plan, settings)}", flush=True)
+    return {
+        "samples": {part: len(task.part(part)) for part in parts},
+        "labels": parts,
+        "notices": [*task.notices, *shortages(task, settings.eval, settings.method.name)],
+        "plan": plan,
+    }
+
+
+def _describe_unlabelled(
+    domains: "Domains", settings: Settings, margins: Sequence[float]
+) -> dict[str, Any]:
+    from cpjdot.data.matching.classes import HOW_TO_LABEL
+    from pipelines.results.label_plan import describe_plan, first_plan, labels_wanted
+
+    source, target, plan = domains.source, domains.target, first_plan(domains, settings, margins)
+    notices = list(dict.fromkeys((*source.notices, *target.notices)))
+    sources, location = settings.data.inputs()
+    command = ["cpjdot", "label", *(word for path in sources for word in ("--source", path))]
+    command += ["--target", location, "--labels", (*settings.data.label_files, "labels.csv")[0]]
+    command += ["--count", str(min(labels_wanted(plan), len(target)))]
+    lines = [
+        f"The source has {counted(len(source), 'sample')} of {len(domains.classes):,} classes. "
+        f"The target has {counted(len(target), 'sample')}, and no labels yet.",
+        *(f"Notice: {notice}" for notice in notices),
+        f"\n{describe_plan(plan, settings)}\n",
+        f"To draw a random sample and label it:\n  {shlex.join(command)}",
+        f"Does the target have labels already? {HOW_TO_LABEL}.",
+    ]
+    print("\n".join(lines), flush=True)
+    samples = {"source": len(source), "unlabeled": len(target)}
+    return {"samples": samples, "labels": {}, "notices": notices, "plan": plan}
+
+
+def _points(text: str) -> float:
+    """Read a margin in percentage points. 0.02 is likelier a share than a fiftieth of a point."""
+    try:
+        if 0.1 <= (points := float(text.strip().removesuffix("%"))) < 50:
+            return round(points / 100, 6)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"needs percentage points from 0.1 to below 50, not {text!r}")
 
 
 if __name__ == "__main__":

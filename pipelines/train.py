@@ -1,6 +1,7 @@
 """Train one model, evaluate its prediction sets on held-out data, and save it for deployment.
 
-The same command with the same --out continues an interrupted run.
+The same command with the same --out continues an interrupted run. After more of the target has been
+labelled, it trains again, keeps the earlier result, and shows both.
 """
 
 import logging
@@ -33,6 +34,7 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
     settings = cli.settings_from(args)
     check_makes_model(settings.method.name)
+    cli.suggest_auto(args)
     path = cli.output_folder(args.out, "train")
     tracker = Tracker(args.tracking_uri, path)
     with locked(path):
@@ -46,11 +48,12 @@ def main(argv: list[str] | None = None) -> None:
 def _complete(folder: RunFolder, tracker: Tracker) -> None:
     """Do what the run still lacks, and print and track its results."""
     from cpjdot.data.load import fingerprint
-    from pipelines.report.outputs import track_results
+    from pipelines.report.outputs import track_results, write_results
     from pipelines.results.stored import read_runs
     from pipelines.results.summary import evaluate_stored
     from pipelines.results.words import describe
-    from pipelines.runs.perform import check_evaluable, write_run
+    from pipelines.runs.before_and_after import before_and_after
+    from pipelines.runs.perform import check_evaluable, save_run
     from pipelines.runs.prepare import check_data
     from pipelines.tracking.datasets import log_datasets
 
@@ -58,8 +61,7 @@ def _complete(folder: RunFolder, tracker: Tracker) -> None:
     data = check_data([settings])
     check_evaluable(settings, data.tasks[0])
     [task] = data.ready_tasks()
-    folder.check_data(content := fingerprint(task))
-    folder.save_manifest()
+    folder.bind_data(content := fingerprint(task), task)
     tags = {"job": "train", "folder": str(path)}
     run = tracker.run(folder.run_key, name=path.name, params=settings.flat(), tags=tags)
     log_datasets(run, settings.data, task, content)
@@ -71,7 +73,9 @@ def _complete(folder: RunFolder, tracker: Tracker) -> None:
         history = stored.history
     else:
         result = _train(path, settings, task, run)
-        summary, history = write_run(path, result, task), result.history
+        results = save_run(path, result, task)
+        extras = result.extras + before_and_after(path, results.summary)
+        summary, history = write_results(path, results, extras), result.history
         (path / CHECKPOINT).unlink(missing_ok=True)
     print(describe(summary), flush=True)
     for record in history:

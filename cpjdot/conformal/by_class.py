@@ -68,7 +68,9 @@ def protected_figures(evaluations: Sequence[Evaluation], level: int) -> list[dic
     """
     first, plain = evaluations[0], _unprotected(evaluations)
     strata, alpha, rows = first.strata, first.alphas[level], _independent_rows(evaluations)
-    cases = rows.round().astype(int) if first.ranking is None else first.ranking.calibration_counts
+    cases = rows.round().astype(int) + first.extra_rows
+    if first.ranking is not None:
+        cases = first.ranking.calibration_counts
     by_stratum = np.bincount(strata.of_class, cases).astype(int)
     missing = missing_rows(by_stratum, strata, alpha, first.settings.confidence)
     figures = []

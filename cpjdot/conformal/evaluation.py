@@ -1,6 +1,7 @@
 """Repeated split-conformal evaluation of stored predictions: score once, then split many times."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -38,6 +39,7 @@ def evaluate(
     class_groups: Mapping[str, Sequence[str]] | None = None,
     conflicts: NDArray[np.bool_] | None = None,
     curve: bool = False,
+    extra_cases: Predictions | None = None,
 ) -> Evaluation:
     """Calibrate on a random half of the rows and test on the other, `settings.repeats` times.
 
@@ -57,6 +59,9 @@ def evaluate(
         The pairs of classes that should not share a set.
     curve : bool, default=False
         Whether to add levels from 0.01 to 0.3, for a plot of set size against α.
+    extra_cases : Predictions, optional
+        Rows from outside the random sample, one for each group. Those of a protected class
+        calibrate it in every split. None is ever tested.
 
     Returns
     -------
@@ -104,8 +109,12 @@ def evaluate(
     if validation and settings.score == "pas":
         shares = tuple(class_shares(_probabilities(validation, temperature)).tolist())
         share_rows = len(validation)
+    codes, class_rows = group_codes(predictions.groups, len(predictions)), _by_class(predictions)
+    if extra_cases:
+        predictions = _joined(
+            predictions, extra_cases.take(strata.takes_extra_cases[extra_cases.labels])
+        )
     labels = predictions.labels
-    codes = group_codes(predictions.groups, len(labels))
     groups = int(codes.max()) + 1
     alphas = measured_alphas(settings, groups // 2 * curve)
 
@@ -113,6 +122,7 @@ def evaluate(
     scores = _scores(predictions, temperature, settings, uniform, conflicts, shares)
     own = scores[np.arange(len(labels)), labels]
     splits = draw_splits(codes, settings.repeats, _generator(seed, "splits"), settings.per_group)
+    splits = splits.with_calibration_rows(len(labels) - len(codes))
     thresholds = split_thresholds(
         own, labels, strata, alphas, splits.calibration, settings.confidence
     )
@@ -142,8 +152,9 @@ def evaluate(
         alphas=alphas,
         temperature=temperature,
         temperature_rows=temperature_rows,
-        class_rows=np.bincount(labels, minlength=len(predictions.classes)),
-        groups=groups if groups < len(labels) else None,
+        class_rows=class_rows,
+        extra_rows=_by_class(predictions) - class_rows,
+        groups=groups if groups < len(codes) else None,
         calibration_rows=np.array([strata.count(labels.compress(m)) for m in splits.calibration]),
         thresholds=thresholds,
         tally=tally,
@@ -178,6 +189,16 @@ def check_splittable(groups: NDArray[np.object_] | None, rows: int) -> None:
             f"Every row to evaluate is in group '{groups[0]}', and a split never cuts through a "
             "group. Add rows of other groups, or remove the group column."
         )
+
+
+def _by_class(rows: Predictions) -> NDArray[np.int64]:
+    return np.bincount(rows.labels, minlength=len(rows.classes))
+
+
+def _joined(rows: Predictions, more: Predictions) -> Predictions:
+    names = ("outputs", "labels", *["ids"] * (rows.ids is not None and more.ids is not None))
+    arrays = {name: np.concatenate([vars(rows)[name], vars(more)[name]]) for name in names}
+    return replace(rows, **{"ids": None, "groups": None, **arrays})
 
 
 def _generator(seed: int, purpose: str) -> np.random.Generator:

@@ -33,6 +33,15 @@ class Ranking:
     grouped: bool = False
     unprotected: Ranks | None = None
 
+    def take(self, rows: NDArray[np.bool_]) -> "Ranking":
+        """Keep some of the ranked rows. The calibration stays as it is."""
+
+        def taken(ranks: Ranks) -> Ranks:
+            return replace(ranks, **{k: v[rows] for k, v in vars(ranks).items() if v is not None})
+
+        plain = self.unprotected and taken(self.unprotected)
+        return replace(self, ranks=taken(self.ranks), unprotected=plain)
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -67,6 +76,7 @@ class Evaluation:
     example_sets: NDArray[np.bool_]  # their sets, at the first level
     shares: tuple[float, ...] | None = None
     share_rows: int = 0
+    extra_rows: NDArray[np.int64] | int = 0  # by class: cases that only calibrate
     ranking: Ranking | None = None
     ruled_out: NDArray[np.float64] | None = None
     unprotected: "Evaluation | None" = None

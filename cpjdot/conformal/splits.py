@@ -14,6 +14,13 @@ class Splits:
     calibration: NDArray[np.bool_]
     test: NDArray[np.bool_]
 
+    def with_calibration_rows(self, count: int) -> "Splits":
+        """Append so many rows that calibrate in every split."""
+        if not count:
+            return self
+        more = np.ones((len(self.test), count), dtype=bool)
+        return Splits(np.hstack([self.calibration, more]), np.hstack([self.test, ~more]))
+
 
 def group_codes(groups: NDArray[np.object_] | None, rows: int) -> NDArray[np.int64]:
     """Number the groups from 0. A row whose group is None or empty is a group of its own."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cpjdot.conformal import by_class, coverage_law, wording
 from cpjdot.conformal.calibration import missing_rows
 from cpjdot.conformal.measurement import Evaluation
+from cpjdot.conformal.planning import usual_margins
 
 METRICS = {
     "set_size": "Set size",
@@ -20,7 +21,6 @@ METRICS = {
     "macro_coverage": "Mean class coverage",
     "class_coverage_gap": "Class coverage gap",
 }
-MARGINS = (0.05, 0.03, 0.02, 0.01, 0.005, 0.002, 0.001)
 LAW_SPLITS = 5
 
 
@@ -173,7 +173,7 @@ def _coverage_range(evaluations: Sequence[Evaluation], alpha: float) -> dict[str
     rows, alpha = int(counts[stratum]), strata.alphas(alpha)[stratum]
     # A model that is evaluated by splits is then calibrated on their test rows too.
     all_rows = rows + (0 if ranking else _typical([_test_rows(e)[:, stratum] for e in evaluations]))
-    margins = [margin for margin in MARGINS if margin < alpha] or [alpha / 2]
+    margins = usual_margins(alpha)
     needs = [
         {"margin": m, "rows": coverage_law.rows_for_margin(alpha, m, confidence)} for m in margins
     ]

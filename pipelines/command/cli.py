@@ -136,6 +136,15 @@ def settings_from(args: argparse.Namespace) -> Settings:
     return load_settings(args.config, changes_from(args))
 
 
+def suggest_auto(args: argparse.Namespace) -> None:
+    """Tell someone who gave their own data, and chose no method, that `auto` exists."""
+    changes = changes_from(args)
+    if args.config is None and "data.target" in changes and "method.name" not in changes:
+        logging.getLogger(__name__).info(
+            "For your own data, try --config auto: it uses every label, and needs no tuning."
+        )
+
+
 def local_path(path: Path, flag: str) -> Path:
     """The absolute path. A URI is refused, as it would name a local folder such as `s3:`."""
     if path.parts and re.fullmatch(r"[A-Za-z][\w+.-]+:", path.parts[0]):

@@ -42,13 +42,10 @@ def picture_sections(
 
     def figures(rows: NDArray[np.int64]) -> Iterator[Markup]:
         for row in rows[:TRIED].tolist():
-            if picture := _thumbnail(paths[row]):
-                names = listing(classes[at] for at in np.flatnonzero(sets[row]).tolist())
-                truth = f"True class: {classes[labels[row]]}" if labels[row] >= 0 else "No label"
-                yield Markup(
-                    '<figure><img alt="{1}" src="data:image/jpeg;base64,{0}">'
-                    "<figcaption><b><bdi>{{{2}}}</bdi></b><br>{1}</figcaption></figure>"
-                ).format(picture, truth, names)
+            names = listing(classes[at] for at in np.flatnonzero(sets[row]).tolist())
+            truth = f"True class: {classes[labels[row]]}" if labels[row] >= 0 else "No label"
+            if shown := figure(paths[row], names, truth):
+                yield shown
 
     blocks: list[Block] = []
     for kind, chosen in kinds.items():
@@ -60,6 +57,16 @@ def picture_sections(
         "eval.pictures=0 keeps them out of this page too."
     )
     return [Section("Samples and their sets", [*blocks, note])] if blocks else []
+
+
+def figure(path: Any, names: str, caption: str) -> Markup | None:
+    """Show an image above the `names` in its set and a caption, unless it cannot be read."""
+    if not (picture := _thumbnail(path)):
+        return None
+    return Markup(
+        '<figure><img alt="{1}" src="data:image/jpeg;base64,{0}">'
+        "<figcaption><b><bdi>{{{2}}}</bdi></b><br>{1}</figcaption></figure>"
+    ).format(picture, caption, names)
 
 
 def _thumbnail(path: Any) -> str | None:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cpjdot.conformal.evaluation import evaluate
 from cpjdot.conformal.measurement import Evaluation, Ranking, evaluate_ranking
+from cpjdot.conformal.splits import group_codes
 from cpjdot.data.predictions import Predictions
 from cpjdot.names import Caveat
 from cpjdot.settings import Settings
@@ -34,6 +35,7 @@ class StoredRun:
     transductive: bool = False
     images: dict[str, str] = field(default_factory=dict)  # held-out paths by id, for pictures
     ranking: Ranking | None = None
+    extra_cases: tuple[str, ...] = ()  # ids among `heldout` that are no part of the random sample
 
     @property
     def method(self) -> str | None:
@@ -54,11 +56,18 @@ class StoredRun:
                 conflicts=self.conflicts,
                 curve=curve,
             )
+        rows, extra = self.heldout, None
+        if self.extra_cases and rows.ids is not None:
+            is_extra = np.isin(rows.ids, self.extra_cases)
+            rows, extra = rows.take(~is_extra), rows.take(is_extra)
+            codes = group_codes(extra.groups, len(extra))
+            extra = extra.take(np.unique(codes, return_index=True)[1])
         return evaluate(
-            self.heldout,
+            rows,
             self.settings.eval,
             seed=self.settings.seed,
             validation=self.validation,
+            extra_cases=extra,
             class_groups=self.class_groups,
             conflicts=self.conflicts,
             curve=curve,

@@ -45,6 +45,7 @@ def store_run(run: StoredRun) -> None:
         "caveats": run.caveats,
         "transductive": run.transductive,
         "images": run.images,
+        "extra_cases": run.extra_cases,
     }
     write_json(run.path / "run.json", description)
 
@@ -110,6 +111,7 @@ def _read_folder(folder: Path, changes: Mapping[str, Any]) -> StoredRun:
             part_rows=stored["part_rows"],
             transductive=stored["transductive"],
             images=stored.get("images", {}),
+            extra_cases=tuple(stored.get("extra_cases", ())),
         )
     except (KeyError, IndexError, TypeError) as error:
         raise damaged(folder, f"run.json or history.json was altered: {error}") from None

@@ -5,19 +5,25 @@ import shlex
 import zlib
 from collections.abc import Collection
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cpjdot.settings import Settings
 from cpjdot.settings.identity import resume_key, settings_for_resume
 from pipelines.command.job_folder import OTHER_DATA, JobFolder, changed_settings
 from pipelines.command.program import program
+from pipelines.runs.top_up import earlier_results, is_top_up, keep_result
+
+if TYPE_CHECKING:
+    from cpjdot.data.samples import Task
 
 CHECKPOINT, STARTED, SUMMARY = "checkpoint.safetensors", "started.json", "summary.json"
 OUTPUTS = (
     *(SUMMARY, CHECKPOINT, "settings.yaml", "history.json", "run.json", "model"),
     *("predictions.parquet", "validation.parquet", "splits.parquet", "classes.csv"),
-    *("report.html", "plots", "ranks.safetensors"),
+    *("report.html", "plots", "ranks.safetensors", "sets.csv"),
 )
 CONTENT = "the data's content"
+TOP_UP = "A finished run takes more labels for the same inputs. Otherwise, choose another --out."
 
 
 class RunFolder(JobFolder):
@@ -47,6 +53,15 @@ class RunFolder(JobFolder):
         """What names the run in MLflow, at every launch."""
         return f"train-{zlib.crc32(json.dumps(self.manifest).encode()):08x}"
 
-    def check_data(self, fingerprint: str) -> None:
+    def bind_data(self, fingerprint: str, task: "Task") -> None:
+        """Refuse other data, unless it has more labels: then keep the result and start anew."""
         if self.manifest.setdefault(CONTENT, fingerprint) != fingerprint:
-            self.refuse("data", OTHER_DATA)
+            # A top-up that was cut short has already moved its predecessor.
+            last = self.path if self.finished else (self.path, *earlier_results(self.path))[-1]
+            if not is_top_up(last, self.settings, task):
+                self.refuse("data", OTHER_DATA, TOP_UP)
+            if self.finished:
+                keep_result(self.path, (STARTED, *OUTPUTS))
+            (self.path / CHECKPOINT).unlink(missing_ok=True)
+            self.manifest = resume_key(self.settings.flat()) | {CONTENT: fingerprint}
+        self.save_manifest()

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Protocol, get_args
 
+import numpy as np
 from torch import Tensor
 
 from cpjdot.conformal.measurement import Evaluation, Ranking
@@ -44,9 +45,13 @@ class RunResult:
         """Take the part of the run that evaluation needs. Nothing is written yet."""
         outputs, ranking, validation = self.outputs, None, None
         if isinstance(outputs, Ranking):
-            ranking, rows = outputs, task.heldout if outputs.tested else task.validation
+            rows = task.heldout if outputs.tested else task.validation
+            drawn = ~np.isin(
+                rows.ids, task.extra_cases
+            )  # extra cases would tilt every overall figure
+            ranking, rows = outputs.take(drawn), rows.take(drawn)
             measured = Predictions(
-                task.classes, outputs.ranks.probabilities, rows.labels, False, rows.ids
+                task.classes, ranking.ranks.probabilities, rows.labels, False, rows.ids
             )
         else:
             rows, measured = task.heldout, _predictions(task, task.heldout, outputs.heldout)
@@ -67,6 +72,7 @@ class RunResult:
             transductive=task.transductive,
             images=images,
             ranking=ranking,
+            extra_cases=tuple(rows.ids[np.isin(rows.ids, task.extra_cases)]),
         )
 
 

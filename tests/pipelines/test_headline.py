@@ -90,3 +90,16 @@ def test_too_few_cases_are_counted(tmp_path):
     task = replace(TASK, validation=TASK.validation.take(rows))
     text = describe(run(tmp_path, KINDS["auto"].override({"eval.protect": "mel"}), task))
     assert "ruled out for 0.0%" in text and "needs 5 more" in text
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_extra_cases_calibrate_their_class_and_enter_no_other_figure(kind, tmp_path):
+    settings = KINDS[kind].override({"eval.protect": "mel"})
+    part, task = settings.protocol.calibrates, TASK.without_heldout() if kind == "auto" else TASK
+    rows = task.part(part)
+    extra = rows.ids[rows.labels == 2][3:]
+    summary = run(tmp_path, settings, replace(task, extra_cases=tuple(extra)))
+    [row] = summary["protected"]
+    assert (summary["rows"], row["rows"]) == (len(rows) - len(extra), 3)
+    assert (row["cases"], row["missing_cases"]) == (len(extra) + 3, 0) and row["ruled_out"] > 0
+    assert evaluate_runs([tmp_path]).summary["protected"] == summary["protected"]

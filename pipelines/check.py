@@ -54,13 +54,9 @@ def main(argv: list[str] | None = None) -> None:
 def check(settings: Settings, out: Path | None, margins: Sequence[float] = ()) -> None:
     """Describe what can be read before refusing what cannot, so that one run shows every fault."""
     from cpjdot.data.checks.integrity import inspect, unreadable_error
-    from cpjdot.data.checks.overview import describe
-    from cpjdot.data.load import coded, read_inputs
-    from cpjdot.data.matching.classes import class_structure, match_classes
+    from cpjdot.data.load import read_domains
 
-    data = settings.data
-    domains = coded(match_classes(*read_inputs(data), data, needs_labels=False), data)
-    class_structure(domains.classes, data)  # a mistake there should not wait for the image check
+    domains = read_domains(settings.data, needs_labels=False)
     (source, target), unreadable = inspect(
         [domains.source, domains.target], skip_unreadable=settings.data.skip_unreadable
     )
@@ -116,7 +112,8 @@ def _describe_unlabelled(
         f"The target has {counted(len(target), 'sample')}, and no labels yet.",
         *(f"Notice: {notice}" for notice in notices),
         f"\n{describe_plan(plan, settings)}\n",
-        f"To draw a random sample and label it:\n  {shlex.join(command)}",
+        "To draw a random sample and label it, run this, with any --set that you gave here:",
+        f"  {shlex.join(command)}",
         f"Does the target have labels already? {HOW_TO_LABEL}.",
     ]
     print("\n".join(lines), flush=True)

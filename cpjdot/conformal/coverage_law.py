@@ -44,6 +44,11 @@ def coverage_range(rows: int, alpha: float, confidence: float | None = None) -> 
     return float(low), float(high)
 
 
+def percent_range(low: float, high: float) -> str:
+    decimals = 1 if high - low > 0.005 else 2
+    return f"{low:.{decimals}%} to {high:.{decimals}%}"
+
+
 def rows_for_margin(alpha: float, margin: float, confidence: float | None = None) -> int:
     """Calibration rows that keep future coverage within 1 − α ± `margin`, with `CONFIDENCE`."""
 

@@ -196,9 +196,9 @@ def _by_class(rows: Predictions) -> NDArray[np.int64]:
 
 
 def _joined(rows: Predictions, more: Predictions) -> Predictions:
-    names = ("outputs", "labels", *["ids"] * (rows.ids is not None and more.ids is not None))
-    arrays = {name: np.concatenate([vars(rows)[name], vars(more)[name]]) for name in names}
-    return replace(rows, **{"ids": None, "groups": None, **arrays})
+    outputs, labels = np.vstack([rows.outputs, more.outputs]), np.append(rows.labels, more.labels)
+    ids = None if rows.ids is None or more.ids is None else np.append(rows.ids, more.ids)
+    return replace(rows, outputs=outputs, labels=labels, ids=ids, groups=None)
 
 
 def _generator(seed: int, purpose: str) -> np.random.Generator:

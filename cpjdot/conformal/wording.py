@@ -5,18 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from cpjdot.conformal.calibration import level_name, rows_needed, shortage_notice
-from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range
+from cpjdot.conformal.coverage_law import CONFIDENCE, coverage_range, percent_range
 from cpjdot.conformal.measurement import Evaluation, Ranking
 from cpjdot.conformal.temperature import BOUNDS
 from cpjdot.names import listing
 from cpjdot.settings.evaluation import EvalSettings
 
 TIED_SHARE = 0.01
-
-
-def percent_range(low: float, high: float) -> str:
-    decimals = 1 if high - low > 0.005 else 2
-    return f"{low:.{decimals}%} to {high:.{decimals}%}"
 
 
 def guarantee(evaluations: Sequence[Evaluation]) -> str:

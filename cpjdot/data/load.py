@@ -83,9 +83,9 @@ def load_task(settings: Settings) -> Task:
     return split_task(verified, settings)
 
 
-def read_domains(data: DataSettings) -> Domains:
+def read_domains(data: DataSettings, *, needs_labels: bool = True) -> Domains:
     """The source and the target, each in the order of its ids. No image is opened yet."""
-    domains = coded(match_classes(*read_inputs(data), data), data)
+    domains = coded(match_classes(*read_inputs(data), data, needs_labels=needs_labels), data)
     class_structure(domains.classes, data)  # a mistake there should not wait for the image check
     return domains
 

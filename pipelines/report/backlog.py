@@ -32,16 +32,16 @@ def backlog_section(
     A list shows up to `pictures` of the images at `paths`. `note` opens the section.
     """
     sizes, totals = sets.sum(1).clip(max=len(SIZES)), sets.sum(0)
-    shown = [at for at in np.argsort(-totals, kind="stable")[:CLASSES_SHOWN] if totals[at]]
+    shown = [at for at in np.argsort(-totals, kind="stable")[:CLASSES_SHOWN].tolist() if totals[at]]
     names = SIZES[: max(sizes.max(initial=0), 1)]
     counts = [np.bincount(sizes[sets[:, at]], minlength=len(names) + 1)[1:] for at in shown]
-    pictures = min(pictures, MOST_PICTURES // max(np.count_nonzero(counts), 1))
+    pictures = min(pictures, MOST_PICTURES // max(int(np.count_nonzero(counts)), 1))
 
     def samples(title: str, chosen: NDArray[np.bool_]) -> page.Block:
         rows = np.flatnonzero(chosen)
         texts = {
-            row: listing(classes[at] for at in np.flatnonzero(sets[row]))
-            for row in rows[:SAMPLES_SHOWN]
+            row: listing(classes[at] for at in np.flatnonzero(sets[row]).tolist())
+            for row in rows[:SAMPLES_SHOWN].tolist()
         }
         line = Markup("<bdi>{}</bdi>: <b><bdi>{{{}}}</bdi></b><br>")
         blocks = [page.private(*(line.format(ids[row], text) for row, text in texts.items()))]

@@ -8,9 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from cpjdot.conformal.coverage_law import CONFIDENCE
+from cpjdot.conformal.coverage_law import CONFIDENCE, percent_range
 from cpjdot.conformal.summary import level_figures, measured_law
-from cpjdot.conformal.wording import percent_range
 from pipelines.report.plots import BLUE, FULL_WIDTH, GREY, HALF_WIDTH, ORANGE, Plot, plot, shorten
 from pipelines.results.summary import Results
 

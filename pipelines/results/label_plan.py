@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cpjdot.conformal.coverage_law import CONFIDENCE
+from cpjdot.conformal.coverage_law import CONFIDENCE, percent_range
 from cpjdot.conformal.planning import plan_labels
 from cpjdot.conformal.splits import group_codes
 from cpjdot.conformal.strata import strata_of
-from cpjdot.conformal.wording import percent_range
 from cpjdot.data.domain import Domains
 from cpjdot.data.matching.classes import class_structure
 from cpjdot.data.samples import Task
@@ -64,7 +63,7 @@ def describe_plan(plan: Plan, settings: Settings) -> str:
     for row in plan["margins"]:
         more = f"{row['labels'] - labels:,} more" if row["labels"] > labels else "reached"
         lines.append(
-            f"  {target} ± {100 * row['margin']:g} points takes {row['labels']:,} labels"
+            f"  {target} ± {100 * row['margin']:g}% takes {row['labels']:,} labels"
             + f" ({more})" * bool(labels)
         )
     lines += map(_describe_protected, plan["protected"])

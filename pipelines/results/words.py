@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from cpjdot.conformal.calibration import level_name
+from cpjdot.conformal.coverage_law import percent_range
 from cpjdot.conformal.summary import METRICS, format_metric
-from cpjdot.conformal.wording import percent_range
 from cpjdot.names import counted, listing
 from cpjdot.settings.data import BUILT_IN
 from pipelines.results.headline import headline_remarks, shortfall_warnings

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cpjdot.conformal.wording import percent_range
+from cpjdot.conformal.coverage_law import percent_range
 from cpjdot.files.storage import read_json
 from pipelines.report import page
 from pipelines.report.extras import Extras

@@ -82,7 +82,7 @@ def test_a_top_up_embeds_nothing_keeps_the_earlier_result_and_shows_both(
     with pytest.raises(InputError, match="takes more labels for the same inputs"):
         launch(11)
 
-    monkeypatch.setattr(Extractor, "__call__", lambda *_: pytest.fail("It embedded again."))
+    monkeypatch.setattr(Extractor, "extract", lambda *_: pytest.fail("It embedded again."))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(perform, "perform_run", lambda *_, **__: signal.raise_signal(signal.SIGINT))
         launch(20)

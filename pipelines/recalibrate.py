@@ -29,6 +29,7 @@ def _parser() -> argparse.ArgumentParser:
         help="keep the earlier labels too: for more of the same data, or extra protected cases",
     )
     add("--labels", action="append", metavar="FILE", help="INPUT's labels by id (repeatable)")
+    add("--random-labels", action="store_true", help="those outside a recorded draw are random too")
     cli.add_protect_flag(parser)
     add("--trust", metavar="MODULE:FACTORY", help="allow the import of the model's own backbone")
     add(

@@ -90,7 +90,8 @@ class ModelCard(Section):
             return None
         return (
             f"This model's data drew {counted(self.caveats, 'warning')} that its coverage may not "
-            "hold. Read its run's report, or `notices_` of its estimator, before you rely on it."
+            "hold. Before you rely on it, read its run's report, `notices_` of its estimator, or "
+            "what was printed when it was recalibrated."
         )
 
 

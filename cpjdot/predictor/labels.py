@@ -12,6 +12,7 @@ from cpjdot.data.inputs import with_related_in_memory
 from cpjdot.data.matching.class_maps import map_new_labels
 from cpjdot.data.matching.classes import read_as_classes
 from cpjdot.data.readers.label_batches import with_label_files
+from cpjdot.data.splitting.draws import with_draws
 from cpjdot.errors import InputError
 from cpjdot.names import Caveat, listing
 from cpjdot.predictor.folder import ModelCard
@@ -28,7 +29,8 @@ def with_model_labels(samples: Domain, card: ModelCard, data: DataSettings | Non
     if samples.has_model_labels:
         return samples
     data = reading_of(card, data)[0]
-    samples = map_new_labels(with_label_files(samples, data, card.classes), data)
+    samples = with_draws(with_label_files(samples, data, card.classes), data, card.classes)
+    samples = map_new_labels(replace(samples, drawn=None) if data.random_labels else samples, data)
     samples = _with_trusted_groups(read_as_classes(samples, card.classes)[0], card, data)
     return replace(samples, has_model_labels=True)
 

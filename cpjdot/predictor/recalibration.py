@@ -1,16 +1,18 @@
 """Calibrate a predictor's parts on new labels, but not on samples that they have learnt from."""
 
 import logging
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from cpjdot.conformal.audit import overrepresented_class
-from cpjdot.data.domain import Domain
+from cpjdot.data.checks.sampling import draw_caveats
+from cpjdot.data.domain import Domain, is_given
+from cpjdot.data.splitting.draws import with_roles
 from cpjdot.errors import InputError
-from cpjdot.names import counted
+from cpjdot.names import Caveat, counted
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.layouts import Parts, describe_representations
 from cpjdot.predictor.prediction import check_finite
@@ -23,7 +25,8 @@ def recalibrate_parts(
     card: ModelCard, parts: Parts, samples: Domain, *, add: bool
 ) -> tuple[ModelCard, Parts]:
     """Calibrate on the labelled samples, beside the present ones with `add`, and else alone."""
-    samples = samples.take(samples.has_label)
+    samples, caveats = _random_labels(samples, parts, card)
+    card = card.model_copy(update={"caveats": card.caveats + caveats})
     index = {name: at for at, name in enumerate(card.classes)}
     labels = np.array([index[name] for name in samples.labels], dtype=np.int64)
     keys = sample_keys(samples)
@@ -60,6 +63,32 @@ def recalibrate_parts(
     seen = parts.seen.recalibrated(keys[list(done.training)], calibrating, add=add)
     calibration_seen = bool(shaped) or (add and parts.calibration_seen)
     return card, Parts(representations, done.head, seen, calibration_seen)
+
+
+def _random_labels(samples: Domain, parts: Parts, card: ModelCard) -> tuple[Domain, int]:
+    """Return the labelled samples that may calibrate, and count the doubts that they are random.
+
+    A recorded draw decides which may. Unlabelled samples serve to test those against.
+    """
+    said, tested = len(samples.notices), samples
+    if samples.drawn is not None:
+        extra_classes = set(compress(card.classes, card.strata.takes_extra_cases))
+        samples = with_roles(samples, extra_classes)[0]
+        if samples.splits is not None:
+            samples = samples.take(~is_given(samples.splits))
+        tested = samples.take(np.asarray(samples.drawn) | ~samples.has_label)
+
+    def describe(some: Domain) -> tuple[NDArray, NDArray]:
+        views = [view for own in parts.representations for view in own.views(some)]
+        probabilities = parts.head.without_calibration_training().probabilities(views, card)
+        check_finite(some, np.isfinite(probabilities.sum(1)))
+        return np.hstack(views) if some.features is None else some.features, probabilities
+
+    samples = samples.noting(*draw_caveats(tested, describe))
+    for notice in samples.notices[said:]:
+        logger.warning("%s", notice)
+    caveats = sum(isinstance(notice, Caveat) for notice in samples.notices)
+    return samples.take(samples.has_label), caveats
 
 
 def _check_mix(name: str, new: NDArray[np.int64], old: NDArray[np.int64], card: ModelCard) -> None:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from cpjdot import InputError, Predictor
+from cpjdot.data.splitting.draws import Draw, write_draw
 from pipelines import predict
 from pipelines.export import main as export
 from pipelines.recalibrate import main as recalibrate
@@ -108,3 +109,18 @@ def test_an_export_keeps_its_protection_and_reads_no_paths(predictor, table, cap
     with pytest.raises(InputError):
         model.predict("new.parquet")
     assert model.model_config == {"read_paths": False}
+
+
+def test_a_recorded_draw_decides_which_new_labels_calibrate(table, caplog, capsys):
+    table.drop(columns="label").to_parquet("unlabelled.parquet")
+    sheet = table[["id", "label"]][:60].copy()
+    sheet.loc[3, "label"] = "?"
+    sheet.to_csv("labels.csv", index=False)
+    write_draw(Path("labels.draw"), Draw(0, tuple(sheet.id[:40])))
+    extra = (sheet.label[40:] == "class 1").sum()
+    cases = {"drawn": [], "protected": ["--protect=class 1"], "random": ["--random-labels"]}
+    for (out, flags), count in zip(cases.items(), (39, 39 + extra, 59), strict=True):
+        recalibrate(["run", "unlabelled.parquet", "--labels=labels.csv", "--out", out, *flags])
+        assert len(Predictor.load(out).calibration_labels) == count
+        assert "drew 1 warning" in capsys.readouterr().out
+    assert extra and "1 of the 40 drawn samples" in caplog.text

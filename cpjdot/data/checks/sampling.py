@@ -9,7 +9,8 @@ from scipy.special import chdtrc
 
 from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.checks import two_sample
-from cpjdot.data.samples import Part, Samples, Task
+from cpjdot.data.domain import Domain, is_given, texts
+from cpjdot.data.samples import UNLABELED, Part, Samples, Task
 from cpjdot.names import Caveat
 
 # The most rows that a test sees, which bounds its time and memory. Labelled rows get the most, as
@@ -67,18 +68,33 @@ def sampling_caveats(task: Task, embed: Callable[[Samples], NDArray] | None = No
         rows = features(samples)
         return rows, two_sample.source_scores(features(source), source.labels, rows)
 
-    found, is_related = signs_in_features(chosen, others, describe)
+    found, is_related = _signs_in_features(chosen, others, describe)
     # A given held-out part is rightly made of whole subjects, and no model trains on it.
     return _caveats(names, signs + found, is_related and "heldout" not in given)
 
 
-def draw_caveats(labelled: Samples, unlabelled: Samples, describe: Describe) -> list[str]:
-    """Compare new calibration samples with unlabelled ones that they should be a random part of."""
-    names = "labelled samples", "the unlabelled ones"
-    return _caveats(names, *signs_in_features([labelled], [unlabelled], describe))
+def draw_caveats(
+    samples: Domain, describe: Callable[[Domain], tuple[NDArray, NDArray]]
+) -> list[str]:
+    """Compare an input's labelled samples with its unlabelled ones, as `Describe` sees them."""
+    places = np.arange(len(samples))
+    groups, others = None, ~samples.has_label
+    if samples.groups is not None:
+        groups = np.where(
+            is_given(samples.groups), samples.groups, texts(map("#{}".format, places))
+        )
+        labelled = set(groups[samples.has_label])
+        others = np.array([name not in labelled for name in groups])
+    rows = Samples(places.astype(object), np.full(len(places), UNLABELED), groups)
+    signs, is_related = _signs_in_features(
+        [rows.take(samples.has_label)],
+        [rows.take(others)],
+        lambda own: describe(samples.take(own.ids.astype(np.int64))),
+    )
+    return _caveats(("labelled samples", "the unlabelled ones"), signs, is_related)
 
 
-def signs_in_features(
+def _signs_in_features(
     chosen: Sequence[Samples], others: Sequence[Samples], describe: Describe
 ) -> tuple[list[str], bool]:
     """Return in words how the chosen samples differ from the others, and if they seem related."""

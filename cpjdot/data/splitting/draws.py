@@ -110,8 +110,8 @@ def with_roles(target: Domain, extra_classes: Collection[str]) -> tuple[Domain, 
     notices = []
     if training.any():
         notices.append(
-            f"{target.name} has {counted(training.sum(), 'label')} from outside the random draw, "
-            "which train and do not calibrate. If they are a random sample too, add "
+            f"{target.name} has {counted(training.sum(), 'label')} from outside the random draw. "
+            "They can only train, and do not calibrate. If they are a random sample too, add "
             "--random-labels."
         )
     if extra.any():

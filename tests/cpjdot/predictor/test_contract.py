@@ -192,3 +192,23 @@ def test_an_audit_is_quiet_on_fresh_samples_and_names_a_missed_class(model, depl
     ).summary
     [short] = summary["short_classes"]
     assert (short["class"], short["covered"], short["rows"]) == (name, 0, len(missed))
+
+
+def test_recalibrating_warns_of_labels_that_are_no_random_part(model, deployed, caplog):
+    new = deployed.new
+    hidden = replace(new, labels=np.where(np.arange(len(new)) < len(new) // 3, new.labels, None))
+    assert model.recalibrate(hidden).card.caveats == model.card.caveats
+    one_class = replace(new, labels=np.where(new.labels == model.classes[0], new.labels, None))
+    assert model.recalibrate(one_class).card.caveats > model.card.caveats
+    assert "do not look like a random draw" in caplog.text
+    if new.paths is None:
+        caplog.clear()
+        twice = np.r_[:30, : len(new)]
+        noise = np.random.default_rng(0).normal(0, 0.1, (len(twice), new.features.shape[1]))
+        labels = np.where(np.arange(len(twice)) < 60, new.labels[twice], None)
+        related = Domain("new", texts(map(str, range(len(twice)))), labels)
+        related = replace(related, features=np.float32(new.features[twice] + noise))
+        model.recalibrate(related, groups=twice)
+        assert "related groups" not in caplog.text
+        model.recalibrate(related)
+        assert "related groups" in caplog.text

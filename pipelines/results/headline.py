@@ -16,10 +16,11 @@ def shortfall_warnings(summary: Figures) -> list[str]:
     clear = [row for row in summary["short_classes"] if row["clearly"]]
     warnings = []
     if exposed := [row for row in clear if not row["guaranteed"]]:
+        most_missed = max(exposed, key=lambda row: row["rows"] - row["covered"])
         warnings.append(
             f"These classes are covered clearly less often than the target: {counts(exposed)}. "
             "The guarantee is an average over classes. To guarantee one that matters, add "
-            f"{protect_flag(exposed[0]['class'])}."
+            f"{protect_flag(most_missed['class'])}."
         )
     if unlucky := [row for row in clear if row["guaranteed"]]:
         warnings.append(

@@ -12,7 +12,7 @@ from pipelines.results.words import mean_and_std
 from pipelines.runs.top_up import SUMMARY, count_labels, earlier_results
 
 NOISE = (
-    "More labels always narrow the range of coverage. Set size also moves by chance, and grows if "
+    "More labels narrow the range of coverage. Set size also moves by chance, and grows if "
     "the earlier labels happened to cover too little."
 )
 

@@ -27,6 +27,8 @@ class Caveat(Alert):
 
 def name_key(name: str) -> str:
     """A name without its case and spacing: `Lesion ID` gives `lesion_id`, `1.0` gives `1`."""
+    if name.isascii() and name.isidentifier() and "__" not in name:  # as most headers are
+        return name.lower()
     key = unicodedata.normalize("NFC", name).strip().casefold()
     if whole := re.fullmatch(r"(-?[0-9]+)([.,]0+)?", key):
         return whole[1]

@@ -234,8 +234,8 @@ def _image_column(frame: pd.DataFrame, card: ModelCard) -> Any:
     if card.feature_names is not None:
         return None
     columns = {name_key(str(column)): column for column in frame.columns}
-    chosen = name_key(card.reading.get("file_column", "path"))
-    if sure := [columns[key] for key in (chosen, "path") if key in columns]:
+    chosen = name_key(card.reading.get("file_column", "auto"))
+    if sure := [columns[key] for key in (chosen, "path") if key in columns and key != "auto"]:
         return sure[0]
     others = [column for key, column in columns.items() if key not in _NOT_FEATURES]
     named = [columns[key] for key in ("image", *filter(is_file_column, columns)) if key in columns]

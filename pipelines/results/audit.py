@@ -12,7 +12,7 @@ from cpjdot.conformal.splits import group_codes, one_per_group
 from cpjdot.data.domain import Domain
 from cpjdot.data.matching.classes import match_names
 from cpjdot.errors import InputError
-from cpjdot.names import counted, is_missing, listing, tally
+from cpjdot.names import Alert, counted, is_missing, listing, tally
 from cpjdot.predictor import Prediction, Predictor
 from cpjdot.predictor.inputs import as_samples
 from cpjdot.seeds import derive_seed
@@ -90,6 +90,7 @@ def audit_model(
     level = false_alarm_rate / len(findings)
     alarms = {name for name, finding in findings.items() if finding.p_value <= level}
 
+    notices += [str(notice) for notice in samples.notices if isinstance(notice, Alert)]
     if len(samples) < given:
         notices.append(f"The {given:,} samples form {len(samples):,} groups. One of each counts.")
     if not_new := predictor.seen.notice(samples):

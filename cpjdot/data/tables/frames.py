@@ -40,17 +40,18 @@ def frame_table(frame: pd.DataFrame, name: str, keep: Collection[str] = ()) -> T
     """
     check_columns(name, frame.shape[1])
     levels = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
-    columns = [*frame.items(), *((n, frame.index.get_level_values(n).to_series()) for n in levels)]
-    names = [str(column).strip() for column, _ in columns]
-    declared = (isinstance(cells.dtype, pd.CategoricalDtype) for _, cells in columns)
+    names = [str(column).strip() for column in (*frame.columns, *levels)]
+    named_index = (_column(frame.index.get_level_values(n).to_series()) for n in levels)
+    columns = [*_columns(frame), *named_index]
+    declared = [isinstance(kind, pd.CategoricalDtype) for kind in frame.dtypes]
     table = Table(
         Path(name),
-        plain_columns(pa.table([_column(cells) for _, cells in columns], names=names)),
+        plain_columns(pa.table(columns, names=names)),
         np.arange(len(frame)),
         metadata={b"pandas": json.dumps({"index_columns": levels}).encode()},
         in_memory=True,
         index=np.fromiter(map(str, frame.index), object),
-        categorical=frozenset(n for n, flag in zip(names, declared, strict=True) if flag),
+        categorical=frozenset(n for n, flag in zip(names, declared, strict=False) if flag),
     )
     return with_named_columns(table, keep)
 
@@ -62,9 +63,25 @@ def text_frame(text: str, name: str) -> pd.DataFrame:
     return frame.set_axis(table.positions).reindex(range(len(table) + len(table.skipped)))
 
 
+def _columns(frame: pd.DataFrame) -> list[pa.Array | pa.ChunkedArray]:
+    """Convert the floats as blocks, since taking thousands of columns one by one is slow."""
+    converted, rows = {}, len(frame)
+    for kind in (np.float32, np.float64):
+        places = np.flatnonzero(frame.dtypes == kind)
+        block = pa.array(frame.iloc[:, places].to_numpy(kind).T.ravel(), from_pandas=True)
+        converted |= {at: block.slice(n * rows, rows) for n, at in enumerate(places.tolist())}
+    places = np.arange(frame.shape[1])
+    return [converted[at] if at in converted else _column(frame.iloc[:, at]) for at in places]
+
+
 def _column(cells: pd.Series) -> pa.Array | pa.ChunkedArray:
     if isinstance(cells.dtype, pd.SparseDtype):
         cells = cells.sparse.to_dense()
+    if (
+        isinstance(cells.dtype, pd.CategoricalDtype)
+        and cells.cat.categories.dtype.kind not in "biuf"
+    ):
+        cells = cells.astype(object).map(str, na_action="ignore")  # such as the bins of pd.cut
     try:
         return pa.array(cells, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):  # such as a "?" among numbers

@@ -16,9 +16,9 @@ _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
 def decimal_mark(columns: Iterable[pa.ChunkedArray]) -> Mark | None:
     """The decimal mark of a table's columns of text, or None if its numbers leave that open."""
     columns = list(columns)
-    present = {mark for mark in MARKS if any(_holds(cells, mark) for cells in columns)}
-    if "," not in present:
+    if not any(_holds(cells, ",") for cells in columns):
         return "."
+    present = {mark for mark in MARKS if any(_holds(cells, mark) for cells in columns)}
     proven: set[Mark] = set()
     for cells in map(_tidy, columns):
         point, comma = _read(cells, "."), _read(cells, ",")
@@ -46,7 +46,7 @@ def parse_numbers(cells: pa.ChunkedArray, mark: Mark | None) -> pa.ChunkedArray:
 
 
 def _holds(cells: pa.ChunkedArray, mark: Mark) -> bool:
-    return bool(pc.any(pc.greater_equal(pc.find_substring(cells, mark), 0)).as_py())
+    return bool(pc.any(pc.match_substring(cells, mark)).as_py())
 
 
 def _tidy(cells: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -121,10 +121,11 @@ def test_doubtful_labels_warn(marker, domain, words, classes):
 def test_a_frame_keeps_the_columns_that_only_look_suspect():
     frame = pd.DataFrame({"x": X[:120, 0], "day": range(120), "class": np.arange(120) % 3})
     frame = frame.assign(group=["low", "high"] * 60, grade=["1", "2", "3a"] * 40, scan_id=7)
+    frame = frame.assign(band=pd.cut(X[:120, 1], 3), path=["in", "in", "out"] * 40)
     with pytest.warns(UserWarning) as caught:
         card = SetClassifier().fit(frame, Y[:120]).predictor_.card
     assert card.coding.number_names == ("x", "day", "class")
-    assert set(card.coding.category_names) == {"group", "grade"}
+    assert set(card.coding.category_names) == {"group", "grade", "band", "path"}
     told = " ".join(str(warning.message) for warning in caught)
     assert all(
         words in told for words in ("day (numbers", "scan_id (named", "column group", "grade")

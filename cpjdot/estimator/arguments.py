@@ -109,17 +109,17 @@ def _read_rows(rows: Rows, labels: Texts, data: DataSettings) -> Domain:
         return Domain("X", ids, labels, paths=texts(paths or ()))
     table = frame_table(frame, "X", data.feature_columns or ())
     # Without images, a column called `path` is a feature like any other.
-    features, notices = ["path"] if paths is None else [], []
+    plain, notices = ["path"] if paths is None else [], []
     column = table.find("group")
     if column and data.group_by == "auto" and len(set(table.text(column))) < FEW_GROUPS:
-        features.append(column)
+        plain.append(column)
         text = (
             f"X: the column {column} has so few values that it is taken for a feature. If it "
             "names related rows, give it to fit as groups."
         )
         notices.append(Alert(text))
     no_guess = data.model_copy(update={"label_column": "label"})
-    whole, others = read_roles(table, no_guess, Expected(numbers=tuple(features)))
+    whole, others = read_roles(table, no_guess, Expected(numbers=tuple(plain)))
     if unused := [
         c for c in table.columns if name_key(c) in ("label", "split") and c not in others
     ]:

@@ -67,7 +67,7 @@ def table_samples(table: Table, card: ModelCard) -> Domain:
 
 def as_model_features(samples: Domain, card: ModelCard) -> Domain:
     """Order and code the columns as in training. Samples that already are so stay as they are."""
-    if card.side_coding is not None and samples.side_cells is not None:
+    if samples.side_cells is not None and card.side_coding is not None:
         samples = encode_side(samples, card.side_coding, card.reading["side_columns"])
     if samples.features is None:
         return samples

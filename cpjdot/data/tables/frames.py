@@ -65,7 +65,8 @@ def text_frame(text: str, name: str) -> pd.DataFrame:
 
 def _columns(frame: pd.DataFrame) -> list[pa.Array | pa.ChunkedArray]:
     """Convert the floats as blocks, since taking thousands of columns one by one is slow."""
-    converted, rows = {}, len(frame)
+    converted: dict[int, pa.Array] = {}
+    rows = len(frame)
     for kind in (np.float32, np.float64):
         places = np.flatnonzero(frame.dtypes == kind)
         block = pa.array(frame.iloc[:, places].to_numpy(kind).T.ravel(), from_pandas=True)

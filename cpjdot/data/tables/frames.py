@@ -71,8 +71,8 @@ def _columns(frame: pd.DataFrame) -> list[pa.Array | pa.ChunkedArray]:
         places = np.flatnonzero(frame.dtypes == kind)
         block = pa.array(frame.iloc[:, places].to_numpy(kind).T.ravel(), from_pandas=True)
         converted |= {at: block.slice(n * rows, rows) for n, at in enumerate(places.tolist())}
-    places = np.arange(frame.shape[1])
-    return [converted[at] if at in converted else _column(frame.iloc[:, at]) for at in places]
+    every = range(frame.shape[1])
+    return [converted[at] if at in converted else _column(frame.iloc[:, at]) for at in every]
 
 
 def _column(cells: pd.Series) -> pa.Array | pa.ChunkedArray:

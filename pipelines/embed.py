@@ -97,8 +97,11 @@ def _write(samples: "Domain", embedder: "Embedder", out: Path, side_columns: lis
         side = dict(zip(side_columns, samples.side_cells.T, strict=True))
         texts |= {name: side[name] for name in samples.side_names}
     index = {name: pa.array(v, pa.string()) for name, v in texts.items() if v is not None}
+    widths = {"features": embedder.width, "layers": embedder.layers_width}
+    widths = {name: width for name, width in widths.items() if width}
     schema = pa.schema(
-        dict.fromkeys(index, pa.string()) | {"features": pa.list_(pa.float32(), embedder.width)},
+        dict.fromkeys(index, pa.string())
+        | {k: pa.list_(pa.float32(), w) for k, w in widths.items()},
         {
             b"format_version": str(FORMAT_VERSION),
             MODEL_KEY: embedder.settings.model_dump_json(),
@@ -112,8 +115,11 @@ def _write(samples: "Domain", embedder: "Embedder", out: Path, side_columns: lis
         closing(embedder.chunks(np.asarray(samples.paths))) as chunks,
     ):
         for rows, features in chunks:
-            vectors = pa.FixedSizeListArray.from_arrays(features.ravel(), embedder.width)
-            pending.append(pa.table([*(v[rows] for v in index.values()), vectors], schema=schema))
+            parts = zip(np.hsplit(features, [embedder.width]), widths.values(), strict=False)
+            vectors = [
+                pa.FixedSizeListArray.from_arrays(own.ravel(), width) for own, width in parts
+            ]
+            pending.append(pa.table([*(v[rows] for v in index.values()), *vectors], schema=schema))
             if rows.stop >= len(samples) or sum(map(len, pending)) >= ROW_GROUP_ROWS:
                 writer.write_table(pa.concat_tables(pending))
                 pending.clear()

@@ -1,21 +1,14 @@
 """Give each new sample its prediction set, from the model of a run or a sweep."""
 
 import argparse
-import csv
-import json
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cpjdot.errors import InputError
-from cpjdot.files.storage import atomic, write_parquet
 from cpjdot.settings import Settings
 from pipelines.command.cli import add_device_flag, add_protect_flag, changes_from, run_command
 from pipelines.command.output_file import output_file
 from pipelines.command.program import program
-
-if TYPE_CHECKING:
-    from cpjdot.predictor.predictor import Prediction
 
 logger = logging.getLogger("pipelines.predict")  # as a command, __name__ is "__main__"
 
@@ -26,7 +19,6 @@ CHANGEABLE = (
     *("data.file_column", "data.exclude", "data.skip_masks"),
 )
 FIRST_COLUMNS = ["id", "set", "set_size"]
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def parse_args() -> argparse.Namespace:
@@ -68,6 +60,7 @@ def main() -> None:
     out = args.out and output_file(args.out, (".csv", ".parquet"), _holds_sets)
 
     from pipelines.results.deployed import describe_promise, describe_sets
+    from pipelines.results.sets_file import as_json, write_sets
     from pipelines.runs.deployed import open_predictor, read_new_samples
 
     predictor = open_predictor(args.model, args.trust, settings.eval.protect)
@@ -86,34 +79,8 @@ def main() -> None:
         print(f"Wrote {args.out}. {summary}")
     else:
         for sample, names in zip(prediction.ids, prediction.sets, strict=True):
-            print(_printable(sample), _printable(_as_json(names)), sep="\t")
+            print(_printable(sample), _printable(as_json(names)), sep="\t")
         logger.info("%s", summary)
-
-
-def write_sets(prediction: "Prediction", path: Path) -> None:
-    """A set is a list of names in Parquet, and a JSON list in CSV, so an empty one reads `[]`."""
-    import pyarrow as pa
-
-    frame = prediction.to_frame()
-    if path.suffix.lower() == ".parquet":
-        table = pa.Table.from_pandas(frame.drop(columns="set"), preserve_index=False)
-        sets = pa.array(prediction.sets, pa.list_(pa.string()))
-        write_parquet(path, table.add_column(1, "set", sets))
-        return
-    frame["set"] = frame["set"].map(_as_json)
-    frame[["id", "top_class"]] = frame[["id", "top_class"]].map(_not_a_formula)
-    with atomic(path) as temporary:
-        frame.to_csv(temporary, index=False, quoting=csv.QUOTE_NONNUMERIC)
-
-
-def _as_json(names: list[str]) -> str:
-    return json.dumps(names, ensure_ascii=False)
-
-
-def _not_a_formula(text: str) -> str:
-    """Spreadsheets would run such a cell. A negative whole number is harmless, and stays."""
-    dangerous = text.startswith(FORMULA_STARTS) and not text.removeprefix("-").isdecimal()
-    return f"'{text}" if dangerous else text
 
 
 def _printable(text: str) -> str:

@@ -52,6 +52,7 @@ def _complete(folder: RunFolder, tracker: Tracker) -> None:
     from pipelines.results.stored import read_runs
     from pipelines.results.summary import evaluate_stored
     from pipelines.results.words import describe
+    from pipelines.runs.backlog import with_backlog
     from pipelines.runs.before_and_after import before_and_after
     from pipelines.runs.perform import check_evaluable, save_run
     from pipelines.runs.prepare import check_data
@@ -72,7 +73,7 @@ def _complete(folder: RunFolder, tracker: Tracker) -> None:
         summary = read_json(path / SUMMARY) | evaluate_stored([stored], curve=False).summary
         history = stored.history
     else:
-        result = _train(path, settings, task, run)
+        result = with_backlog(path, _train(path, settings, task, run), task)
         results = save_run(path, result, task)
         extras = result.extras + before_and_after(path, results.summary)
         summary, history = write_results(path, results, extras), result.history

@@ -7,16 +7,30 @@ from PIL import Image
 from torch import nn
 
 from cpjdot.data.samples import Samples, Task
-from cpjdot.models.embedding import embed_samples
+from cpjdot.models.embedding import Embedder
 from cpjdot.settings import Settings
 
 CLASSES = ("red", "green", "blue")
 TINY = "tests.photos:tiny"
+BLOCKS = "tests.photos:with_blocks"
 WIDTH = 6
 
 
 def tiny():
     return nn.Sequential(nn.Conv2d(3, WIDTH, 3, stride=2), nn.BatchNorm2d(WIDTH), nn.ReLU())
+
+
+class Block(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.mixing = nn.Conv2d(WIDTH, WIDTH, 1)
+
+    def forward(self, maps):
+        return maps + self.mixing(maps).tanh()
+
+
+def with_blocks():
+    return nn.Sequential(nn.Conv2d(3, WIDTH, 1, stride=2), nn.Sequential(Block(), Block(), Block()))
 
 
 def photo_settings(**changes):
@@ -61,11 +75,9 @@ def photo_task(folder, shift=60):
 
 
 def embedded(task, settings):
-    parts = {name: part for name, part in vars(task).items() if isinstance(part, Samples)}
-    return replace(
-        task,
-        **{
-            name: replace(part, features=embed_samples(part.paths, settings.model))
-            for name, part in parts.items()
-        },
-    )
+    embedder, parts = Embedder(settings.model), {}
+    for name, part in vars(task).items():
+        if isinstance(part, Samples):
+            features, layers = embedder.features_and_layers(part.paths)
+            parts[name] = replace(part, features=features, layers=layers)
+    return replace(task, **parts)

@@ -26,7 +26,7 @@ from pipelines.command.program import program
 from pipelines.tracking import Tracker
 from pipelines.tracking.store import without_credentials
 from tune.jobs import SweepError
-from tune.space import load_space, with_listed_backbone
+from tune.space import default_space, fitted_to, load_space
 from tune.sweep.folder import MANIFEST, claim_folder, sweep_settings
 
 logger = logging.getLogger("tune.search")
@@ -39,7 +39,7 @@ def new_parser() -> argparse.ArgumentParser:
     cli.add_data_flags(parser)
     cli.add_output_flags(parser)
     add = parser.add_argument_group("search").add_argument
-    add("--space", metavar="NAME_OR_FILE", help="what to search (default: crm, or auto's own)")
+    add("--space", metavar="NAME_OR_FILE", help="what to search (default: crm)")
     add("--trials", type=cli.positive_int, default=20, metavar="N", help="in all (default: 20)")
     add(
         "--time-budget",
@@ -78,13 +78,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         tracker = Tracker(args.tracking_uri, out)
     settings = sweep_settings(out, settings, cli.changes_from(args))
     check_makes_model(settings.method.name)
-    space = load_space(args.space or settings.protocol.default_space, settings)
+    cli.suggest_auto(args)
+    space = load_space(args.space or default_space(settings), settings)
     if args.pick is not None and not settings.protocol.search_may_choose:
         raise InputError(
             "--pick would choose by the labels that calibrate, and void the guarantee. A model of "
-            "--config auto holds every trial, and chooses among them itself."
+            "--config auto holds several trials, and weighs them itself."
         )
-    settings = with_listed_backbone(settings, space)
+    settings = fitted_to(settings, space)
     if args.pick is not None and not (out / MANIFEST).exists():
         raise InputError(
             "--pick chooses among finished trials. Give their sweep's folder as --out."

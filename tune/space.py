@@ -32,9 +32,22 @@ DIRECTIONS: dict[str, Direction] = {
     "log_loss": "minimize",
 }
 BACKBONE = "model.backbone"
-EMBEDDING_SETTINGS = {f"model.{k}" for k in ("weights", "revision", "precision", *FEATURE_FIELDS)}
+TRANSPORT = "method.transport"
+# Beside `train.*`, these act on a trial that tunes a view.
+VIEW_SETTINGS = (
+    TRANSPORT,
+    "method.lambda_a",
+    "method.lambda_cls",
+    "method.lambda_c",
+    "method.alpha",
+    "model.tuned_blocks",
+)
+EMBEDDING_SETTINGS = {
+    f"model.{k}" for k in ("weights", "revision", "precision", "layers", *FEATURE_FIELDS)
+}
 FINE_TUNING_SETTINGS = {
     "model.batch_norm",
+    "model.tuned_blocks",
     "train.backbone_rate_factor",
     "train.mixed_precision",
     "model.affine_bottleneck",
@@ -83,6 +96,7 @@ class Space:
     name: str
     parameters: dict[str, Range | Choices]
     objectives: tuple[str, ...] = ("set_size",)
+    tunes_views: bool = False  # of an `auto` model
 
     @property
     def directions(self) -> list[Direction]:
@@ -100,8 +114,13 @@ class Space:
         return tuple(dict.fromkeys([settings.model.backbone, *map(str, others)]))
 
     def opening_points(self, settings: Settings) -> list[Point]:
-        """The first trials: the starting point, and the same with each other frozen backbone."""
+        """The first trials: the starting point, and the same with each other frozen backbone.
+
+        Where views are tuned, the second is the first with its transport switched.
+        """
         start = self.starting_point(settings)
+        if TRANSPORT in start:
+            return [start, start | {TRANSPORT: not start[TRANSPORT]}]
         return [start, *(start | {BACKBONE: name} for name in self.frozen_backbones(settings)[1:])]
 
     def distributions(self, point: Point | None = None) -> dict[str, "BaseDistribution"]:
@@ -147,7 +166,9 @@ def load_space(name_or_file: str | Path, settings: Settings) -> Space:
         protocol = settings.protocol
         objectives = _objectives(content.get("objectives", protocol.objectives[0]))
         if not protocol.search_may_choose:
-            return _auto_space(path.stem, parameters, objectives)
+            if objectives == ("log_loss",):
+                return _head_space(path.stem, parameters)
+            return _view_space(path.stem, parameters, objectives, settings)
         if not set(objectives) <= set(protocol.objectives):
             raise InputError("log_loss is the objective of --config auto alone. Use set_size.")
         return Space(path.stem, parameters, objectives)
@@ -164,12 +185,40 @@ def with_listed_backbone(settings: Settings, space: Space) -> Settings:
     return settings
 
 
-def _auto_space(
-    name: str, parameters: dict[str, Range | Choices], objectives: tuple[str, ...]
+def default_space(settings: Settings) -> str:
+    """Return `crm`, but for the recipe that released searches of `auto` go on with."""
+    return "auto" if settings.flat().get("method.recipe") == "single" else "crm"
+
+
+def fitted_to(settings: Settings, space: Space) -> Settings:
+    """Leave out of the settings what the space has no use for."""
+    if space.objectives == ("log_loss",):  # its trials are heads, of which the model chooses one
+        settings = settings.override({"method.recipe": "single", "model.layers": 0})
+    return with_listed_backbone(settings, space)
+
+
+def _view_space(
+    name: str,
+    parameters: dict[str, Range | Choices],
+    objectives: tuple[str, ...],
+    settings: Settings,
 ) -> Space:
+    if objectives != ("set_size",) or settings.flat().get("method.recipe") != "views":
+        raise InputError(
+            "--config auto tunes views with objectives: [set_size] and method.recipe=views, or its "
+            "heads' weights with objectives: [log_loss], as in --space auto."
+        )
+    for key in parameters:
+        if key not in VIEW_SETTINGS and not key.startswith("train."):
+            raise InputError(
+                f"a view is tuned by {', '.join(VIEW_SETTINGS)} and train.*, and not by {key}. "
+                "Give that with --set."
+            )
+    return Space(name, parameters, objectives, tunes_views=True)
+
+
+def _head_space(name: str, parameters: dict[str, Range | Choices]) -> Space:
     """The model itself chooses among the trials' heads, so only what makes a head can vary."""
-    if objectives != ("log_loss",):
-        raise InputError("--config auto chooses by log loss. Write objectives: [log_loss].")
     for key in parameters:
         if key == "method.name" or not (key.startswith("method.") or key == BACKBONE):
             raise InputError(
@@ -207,7 +256,11 @@ def _check_searchable(key: str, settings: Settings) -> None:
         settings.model.frozen and key in EMBEDDING_SETTINGS - {BACKBONE}
     ):
         reason = "each frozen backbone embeds the images once, before the trials"
-    elif settings.model.frozen and key in FINE_TUNING_SETTINGS:
+    elif (
+        settings.model.frozen
+        and key in FINE_TUNING_SETTINGS
+        and settings.protocol.search_may_choose
+    ):
         reason = "it has no effect on a frozen backbone"
     else:
         return

@@ -21,6 +21,8 @@ STATE_WORDS = {
 }
 # How much of the first objective the default point of a front may give up for the second.
 FRONT_TOLERANCE = 0.1
+# Each adds a pass through its tuned blocks to every prediction.
+KEPT_VIEWS = 3
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,18 @@ def winner(trials: Sequence[Trial], objectives: Sequence[str]) -> Trial:
     limit = best + FRONT_TOLERANCE * abs(best)
     near = [trial for trial in points if costs(trial, objectives)[0] <= limit]
     return min(near, key=lambda trial: costs(trial, objectives)[1:])
+
+
+def best_views(trials: Sequence[Trial]) -> list[Trial]:
+    """Return the complete trials whose views join an `auto` model, the best first."""
+    complete = [trial for trial in trials if trial.state == "COMPLETE"]
+    return sorted(complete, key=lambda trial: (trial.metrics["set_size"], trial.number))[
+        :KEPT_VIEWS
+    ]
+
+
+def view_name(trial: int) -> str:
+    return f"trial {trial}"
 
 
 def picked(trials: Sequence[Trial], number: int, objectives: Sequence[str]) -> Trial:

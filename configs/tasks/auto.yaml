@@ -5,6 +5,7 @@ method:
 model:  # for images
   backbone: facebook/dinov2-small
   frozen: true
+  layers: 6
 eval:
   score: hps
   randomized: false

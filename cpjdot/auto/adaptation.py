@@ -1,4 +1,4 @@
-"""All that the source and the pool teach a ridge head, as the terms of its normal equations.
+"""Fit ridge heads on the source and the unlabelled target, and keep their normal equations.
 
 A head minimises the squared error on the class-balanced source, the differences between neighbours
 in the pool, and a ridge. CP-JDOT then alternates: couple the pool with the classes, and refit the
@@ -15,15 +15,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cpjdot.auto.features import Kernel, Pool, Projection, head_features, pool_graphs
-from cpjdot.conformal.full import one_hot
-from cpjdot.models.factory import standardization
+from cpjdot.auto.logistic import Logistic
+from cpjdot.auto.views import Scaling
+from cpjdot.conformal.full import Rows, one_hot
+from cpjdot.models.precision import true_float32
 from cpjdot.settings.auto import AutoSettings
 from cpjdot.transport.pool import BLOCK_ROWS, Graph, class_cost, couple, walk
 
 # A random part of a larger pool serves as well, and the model has to store it.
 POOL_ROWS = BLOCK_ROWS
 CHUNK_ROWS = 8192
-HEADS_PER_RECIPE = 2
+LOGISTIC_ROWS = 4 * POOL_ROWS
+HEADS_PER_RECIPE = 2  # under method.recipe=single
 ROUNDS = 5
 # The coupling weighs as much as this many labels while it is learnt.
 COUPLING_WEIGHT = 100.0
@@ -34,7 +37,11 @@ BALANCING = 0.8
 
 @dataclass(frozen=True)
 class Head:
-    """The weights of a head's terms, and `moment` [width, classes], their right-hand side."""
+    """The weights of a head's terms, and `moment` [width, classes], their right-hand side.
+
+    With a `logistic_weight`, the head corrects the source's logistic regression, whose log
+    probabilities it adds with that weight.
+    """
 
     source_weight: float
     graph_weight: float
@@ -43,11 +50,12 @@ class Head:
     temperature: float
     prior_weight: float
     moment: Tensor
+    logistic_weight: float = 0.0
 
 
 @dataclass(frozen=True)
 class Adaptation:
-    """One kind of features, and two heads on them for each recipe that was fitted."""
+    """One view's features, and the heads on them."""
 
     projection: Projection
     kernel: Kernel
@@ -55,8 +63,10 @@ class Adaptation:
     source_gram: Tensor
     graph_gram: Tensor
     heads: tuple[Head, ...]
+    logistic: Logistic | None = None
 
     @classmethod
+    @true_float32()
     def fit(
         cls,
         source: NDArray[np.float32],
@@ -65,16 +75,14 @@ class Adaptation:
         recipes: Sequence[AutoSettings],
         *,
         classes: int,
-        standardize: str,
+        scaling: Scaling,
         generator: torch.Generator,
     ) -> Self:
         """`pool` holds at most `POOL_ROWS` rows, in random order, on the device to work on."""
-        drawn = torch.randperm(len(source), generator=generator)[:POOL_ROWS]
-        sample = torch.from_numpy(source[drawn.numpy()]).to(pool)
-        scale = torch.ones_like(sample[0])
-        if standardize != "none":
-            spread = standardization(torch.cat([sample, pool]).cpu().numpy(), standardize)[1]
-            scale = torch.from_numpy(spread).to(pool)
+        order = torch.randperm(len(source), generator=generator).numpy()
+        drawn = order[:POOL_ROWS]
+        scale = torch.from_numpy(scaling(source[drawn], labels[drawn], pool.cpu().numpy())).to(pool)
+        sample = torch.from_numpy(source[drawn]).to(pool)
         projection = Projection.fit(sample, pool, scale, generator)
         points = projection(pool)
         kernel = Kernel.fit(projection(sample, source=True), points)
@@ -83,14 +91,31 @@ class Adaptation:
         source_gram, source_moment = _source_terms(source, labels, classes, projection, kernel)
         terms = _Terms(source_gram, source_moment, len(source), head_features(own), graphs)
         heads = tuple(head for recipe in recipes for head in terms.heads(recipe))
+        logistic = None
+        if any(head.logistic_weight for head in heads):
+            drawn = order[:LOGISTIC_ROWS]
+            sample = projection(torch.from_numpy(source[drawn]).to(pool), source=True)
+            logistic = Logistic.fit(sample, labels[drawn], points, classes)
         walked = Pool.fit(points, own, graphs)
-        return cls(projection, kernel, walked, source_gram, terms.graph_gram, heads)
+        return cls(projection, kernel, walked, source_gram, terms.graph_gram, heads, logistic)
 
-    def features(self, points: Tensor) -> list[Tensor]:
-        """Each head's features of the target's `points`."""
+    def rows(self, points: Tensor) -> list[Rows]:
+        """Return the target's `points` as each head takes them."""
         own = self.kernel(points)
         surroundings = self.pool.surroundings(points, own)
-        return [head_features(own, surroundings, head.smoothing) for head in self.heads]
+        rows = []
+        for head in self.heads:
+            features = head_features(own, surroundings, head.smoothing)
+            if self.logistic is None or not head.logistic_weight:
+                rows.append(Rows(features))
+                continue
+            start = self.logistic(points)
+            # The labels' counts take the place of part of the class shares that `start` assumes.
+            logits = start.log() - head.prior_weight * self.logistic.shares.log()
+            rows.append(
+                Rows(features, start, head.logistic_weight * logits - start / head.temperature)
+            )
+        return rows
 
     def gram(self, head: Head) -> Tensor:
         terms = self.source_gram, self.graph_gram
@@ -106,11 +131,13 @@ class _Terms:
         self.pool_gram = (pool.T @ pool / max(len(pool), 1)).double()
         self.graph_gram = _roughness(pool, graphs)
 
-    def heads(self, recipe: AutoSettings) -> tuple[Head, Head]:
-        """A sharp head for classes that form clusters, and a cautious one for those that overlap.
+    def heads(self, recipe: AutoSettings) -> tuple[Head, ...]:
+        """Make heads for different kinds of task. The labels find out which suit theirs.
 
-        The cautious head holds closer to the source, leaves the coupling out, and leans on the
-        classes' counts. The labels choose between the two.
+        The sharp head is for classes that form clusters. The others leave the coupling out, and
+        lean on the classes' counts. The loose one is for a target that differs much from the
+        source, and the logistic one for classes that overlap. The recipe `single` has a cautious
+        head in place of those two, which holds closer to the source.
         """
         # A source row counts for at most a label, and a pool row must not bend the head to itself.
         source = min(recipe.source_weight, self.source_rows)
@@ -120,9 +147,16 @@ class _Terms:
             gram = _gram(self.source_gram, self.graph_gram, source, graph, recipe.ridge)
             moment = moment.lerp(gram @ self._coupled(gram, moment, recipe), recipe.coupling)
         sharp = Head(source, graph, recipe.ridge, recipe.smoothing, 0.12, 0.0, moment.float())
-        source, graph, ridge = 7 / 3 * source, 4 * graph, 20 * recipe.ridge
-        moment = source * self.source_moment
-        return sharp, Head(source, graph, ridge, recipe.smoothing / 2, 0.2, 0.7, moment)
+
+        def smooth(source: float, prior_weight: float) -> Head:
+            terms = source, 4 * graph, 20 * recipe.ridge, recipe.smoothing / 2
+            return Head(*terms, 0.2, prior_weight, source * self.source_moment)
+
+        if recipe.recipe == "single":
+            return sharp, smooth(7 / 3 * source, 0.7)
+        nothing = torch.zeros_like(sharp.moment)
+        logistic = Head(0.0, 0.0, 3.0, 0.0, 1 / 3, 0.5, nothing, logistic_weight=0.6)
+        return sharp, smooth(source / 6, 0.3), logistic
 
     def _coupled(self, gram: Tensor, moment: Tensor, recipe: AutoSettings) -> Tensor:
         """The weights that CP-JDOT ends with, when it has no label of the target."""

@@ -1,11 +1,15 @@
 """The peer of `--config auto`: what a few lines of scikit-learn give for the same labels.
 
-It is a logistic regression on centred features of unit length, with cross-conformal sets (Vovk,
-2015) on the score 1 − p. Its guarantee is only about 1 − 2α, though it covers 1 − α in practice.
+It is a logistic regression on centred features of unit length, or extra trees, with cross-conformal
+sets (Vovk, 2015) on the score 1 − p.
+Its guarantee is only about 1 − 2α, though it covers 1 − α in practice.
 """
+
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import KFold
 from sklearn.preprocessing import normalize
@@ -20,6 +24,10 @@ from cpjdot.settings.auto import PeerSettings
 
 Matrix = NDArray[np.floating]
 
+TREES, LEAF_ROWS = 150, 2
+# In the trees, a label of the target counts as this many rows of the source.
+LABEL_WEIGHT = 5
+
 
 def assess_peer(task: Task, settings: Settings) -> Ranks:
     """The ranks of the test rows, or without any, of the labelled rows in their own folds."""
@@ -31,7 +39,15 @@ def assess_peer(task: Task, settings: Settings) -> Ranks:
             f"Method peer needs a labelled target row for each of its {options.folds} folds, and "
             f"there are {len(labels)}. Label more."
         )
-    source, training, calibration, test = unit_features(task, settings.model.standardize)
+    uses_trees = options.classifier == "trees"
+    source, training, calibration, test = (
+        marked_features(task) if uses_trees else unit_features(task, settings.model.standardize)
+    )
+    fit = (
+        partial(fit_trees, seed=settings.seed)
+        if uses_trees
+        else partial(fit_regression, c=options.c)
+    )
     classes = len(task.classes)
     left_out = np.empty((len(labels), classes))
     probabilities = np.zeros((len(test), classes))
@@ -39,7 +55,7 @@ def assess_peer(task: Task, settings: Settings) -> Ranks:
     for kept, out in folds(options, settings.seed).split(labels):
         target = np.vstack([training, calibration[kept]])
         known = np.concatenate([task.labeled.labels, labels[kept]])
-        model = fit_regression(source, task.source.labels, target, known, c=options.c)
+        model = fit(source, task.source.labels, target, known)
         left_out[out] = _probabilities(model, calibration[out], classes)
         if len(test):
             own = _probabilities(model, test, classes)
@@ -78,7 +94,28 @@ def fit_regression(
     return LogisticRegression(C=c, max_iter=1000).fit(np.vstack([source, target]), labels, weights)
 
 
-def _probabilities(model: LogisticRegression, rows: Matrix, classes: int) -> Matrix:
+def marked_features(task: Task) -> list[Matrix]:
+    """Return the parts of `unit_features` unscaled, with a last column that is 1 in the target."""
+    parts = (task.source, task.labeled, task.validation, task.heldout)
+    return [np.c_[own.features, np.full(len(own), own is not task.source)] for own in parts]
+
+
+def fit_trees(
+    source: Matrix,
+    source_labels: NDArray[np.int64],
+    target: Matrix,
+    target_labels: NDArray[np.int64],
+    *,
+    seed: int,
+) -> ExtraTreesClassifier:
+    weights = np.append(np.ones(len(source)), np.full(len(target), LABEL_WEIGHT))
+    forest = ExtraTreesClassifier(TREES, min_samples_leaf=LEAF_ROWS, random_state=seed % 2**32)
+    return forest.fit(np.vstack([source, target]), np.append(source_labels, target_labels), weights)
+
+
+def _probabilities(
+    model: LogisticRegression | ExtraTreesClassifier, rows: Matrix, classes: int
+) -> Matrix:
     probabilities = np.zeros((len(rows), classes))
     probabilities[:, model.classes_] = model.predict_proba(rows)
     return probabilities

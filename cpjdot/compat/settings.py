@@ -31,8 +31,16 @@ SINCE_0_2_0: list[Later] = [
     Later("data.reader_version", 1),
     # model
     Later("model.dicom_headers", False),
+    Later("model.layers", 0),
+    Later("model.tuned_blocks", 0),
     # train
+    Later("train.optimizer", "sgd"),
     # method
+    Later("method.recipe", "single", ("auto",)),
+    Later("method.transport", False, ("auto",)),
+    Later("method.lambda_c", 0.01, ("auto",)),
+    Later("method.alpha", 0.1, ("auto",)),
+    Later("method.classifier", "logistic", ("peer",)),
     # eval
     Later("eval.protect", []),
     Later("eval.track_pictures", False),

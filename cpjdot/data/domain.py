@@ -14,7 +14,17 @@ from cpjdot.names import name_key
 
 Texts = NDArray[np.object_]
 
-_ROW_FIELDS = ("ids", "labels", "groups", "splits", "features", "paths", "categories", "side_cells")
+_ROW_FIELDS = (
+    "ids",
+    "labels",
+    "groups",
+    "splits",
+    "features",
+    "layers",
+    "paths",
+    "categories",
+    "side_cells",
+)
 _SPLIT_NAMES = re.compile(
     r"(?:(?P<labeled>labell?ed)|(?P<unlabeled>unlabell?ed)|(?P<train>train(?:ing)?)"
     r"|(?P<validation>val|valid|validation|validate|dev)"
@@ -47,7 +57,7 @@ class Domain:
     table may have NaN for missing `features`, and `categories` [n, columns] of text beside them.
     `side_cells` [n, columns] hold `data.side_columns` as text, of which the input has `side_names`,
     until they are coded as `side` [n, width]. `class_numbers` name the numbers that the file stores
-    for its labels.
+    for its labels. `layers` [n, width] sum up the inner blocks of the backbone behind `features`.
     """
 
     name: str
@@ -71,6 +81,7 @@ class Domain:
     side_names: tuple[str, ...] = ()
     class_numbers: tuple[str, ...] = ()
     has_model_labels: bool = False  # a model's class maps have been applied, and must not be again
+    layers: NDArray[np.float32] | None = None
     drawn: NDArray[np.bool_] | None = None  # the samples of a recorded random draw, if there is one
 
     def __len__(self) -> int:

@@ -154,6 +154,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         embedded_by=domains.embedded_by,
         given_parts=given,
         extra_cases=extra_cases,
+        related=target.take(np.array(split.related)) if split.related else None,
         side_coding=domains.side_coding,
         medians=domains.medians,
         grouped_by=() if domains.target.groups is None else domains.target.grouping.columns[:1],
@@ -178,7 +179,8 @@ def fingerprint(task: Task, *, content: bool = True) -> str:
         if not content:
             continue
         if samples.features is not None and task.embedded_by is None:
-            digest.update(np.ascontiguousarray(samples.features).ravel().data)
+            for matrix in (samples.features, samples.layers):
+                digest.update(b"" if matrix is None else np.ascontiguousarray(matrix).ravel().data)
         else:
             for hashed in map_files(content_digest, list(np.asarray(samples.paths)), "Hashing"):
                 digest.update(hashed)
@@ -279,4 +281,5 @@ def _samples(domain: Domain, classes: tuple[str, ...]) -> Samples:
     if domain.groups is not None and (given := is_given(domain.groups)).any():
         # A sample without a group is a group of its own.
         groups = np.where(given, domain.groups, texts(f"id {name}" for name in domain.ids))
-    return Samples(domain.ids, labels, groups, domain.features, domain.paths, domain.side)
+    matrices = domain.features, domain.paths, domain.side, domain.layers
+    return Samples(domain.ids, labels, groups, *matrices)

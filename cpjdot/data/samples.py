@@ -1,7 +1,8 @@
 """Samples, and the task that they make once the target is split."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,8 @@ class Samples:
     """n samples, each either a feature vector or the path of an image.
 
     `labels` index the task's classes, or are `UNLABELED`. Text columns are object arrays of str.
-    `side` [n, width] holds the coded `data.side_columns`, if there are any.
+    `side` [n, width] holds the coded `data.side_columns`, if there are any. `layers` [n, width] sum
+    up a backbone's inner blocks, and `tuned` has the features of a search's views, by name.
     """
 
     ids: NDArray[np.object_]
@@ -28,13 +30,19 @@ class Samples:
     features: NDArray[np.float32] | None = None
     paths: NDArray[np.object_] | None = None
     side: NDArray[np.float32] | None = None
+    layers: NDArray[np.float32] | None = None
+    tuned: Mapping[str, NDArray[np.float32]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def take(self, rows: NDArray[np.integer] | NDArray[np.bool_] | slice) -> Self:
-        columns = {name: column[rows] for name, column in vars(self).items() if column is not None}
-        return replace(self, **columns)
+        columns: dict[str, Any] = {
+            name: column[rows]
+            for name, column in vars(self).items()
+            if isinstance(column, np.ndarray)
+        }
+        return replace(self, **columns, tuned={k: own[rows] for k, own in self.tuned.items()})
 
     def without_labels(self) -> Self:
         return replace(self, labels=np.full(len(self), UNLABELED, dtype=np.int64))
@@ -49,7 +57,8 @@ class Task:
     In a `transductive` task, the validation and held-out samples are also in the pool.
     `given_parts` are those whose samples the input chose, and not a random draw. `coding` made
     the features from a table with categorical columns or missing values, and `side_coding` made
-    each part's `side`. `grouped_by` are the columns that named the target's groups.
+    each part's `side`. `grouped_by` are the columns that named the target's groups. `related` are
+    unlabelled samples that no part has, because their group calibrates.
     """
 
     classes: tuple[str, ...]
@@ -71,6 +80,7 @@ class Task:
     grouped_by: tuple[str, ...] = ()
     medians: tuple[float, ...] | None = None  # of a table without a coding, to fill later gaps
     extra_cases: tuple[str, ...] = ()  # ids of protected classes' labels from outside a random draw
+    related: Samples | None = None
 
     @property
     def caveats(self) -> tuple[str, ...]:

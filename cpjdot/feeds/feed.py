@@ -102,9 +102,17 @@ class Feed(ABC):
         """The feed of the inputs that a deployed model takes."""
         return self
 
-    @abstractmethod
     def batches(self, draws: Mapping[str, Draw], steps: range) -> Generator[dict[str, Batch]]:
-        """The batches of each step in turn."""
+        """Yield the batches of each step in turn."""
+        samplers = self.samplers(draws)
+        labels = {name: self.labels(draw.part) for name, draw in draws.items()}
+        for step in steps:
+            batches = {}
+            for name, draw in draws.items():
+                rows = self.to_device(torch.from_numpy(samplers[name].rows(step)))
+                views = tuple(self.fetch(draw.part, rows, view) for view in draw.views)
+                batches[name] = Batch(views, labels[name].index_select(0, rows), rows)
+            yield batches
 
     @abstractmethod
     def fetch(self, part: Part, rows: Tensor, view: View) -> Tensor:
@@ -145,17 +153,6 @@ class FeatureFeed(Feed):
         if part not in self._features:
             self._features[part] = self._load(part)
         return self._features[part]
-
-    def batches(self, draws: Mapping[str, Draw], steps: range) -> Generator[dict[str, Batch]]:
-        samplers = self.samplers(draws)
-        labels = {name: self.labels(draw.part) for name, draw in draws.items()}
-        for step in steps:
-            batches = {}
-            for name, draw in draws.items():
-                rows = self.to_device(torch.from_numpy(samplers[name].rows(step)))
-                views = tuple(self.fetch(draw.part, rows, view) for view in draw.views)
-                batches[name] = Batch(views, labels[name].index_select(0, rows), rows)
-            yield batches
 
     def fetch(self, part: Part, rows: Tensor, view: View) -> Tensor:
         features = self.features(part).index_select(0, rows)

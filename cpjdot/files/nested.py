@@ -1,4 +1,4 @@
-"""Store nested dataclasses of tensors and numbers as the named tensors of a safetensors file.
+"""Store nested dataclasses of tensors, numbers and text as the tensors of a safetensors file.
 
 A field's name is part of the format, unless `stored_as` gives another: add that when you rename a
 field. A field with a default may be absent from a file, so give one to each field that you add.
@@ -29,6 +29,8 @@ def to_tensors(value: Any, name: str) -> dict[str, Tensor]:
         parts = {str(at): part for at, part in enumerate(value)}
     elif isinstance(value, Tensor):
         return {name: value.to("cpu", copy=True).contiguous()}
+    elif isinstance(value, str):
+        return {name: torch.tensor(list(value.encode()), dtype=torch.uint8)}
     else:
         return {name: torch.tensor(value, dtype=torch.float64)}
     return {
@@ -55,6 +57,8 @@ def from_tensors(kind: Any, tensors: Mapping[str, Tensor], name: str, device: to
     if get_origin(kind) is tuple:
         stored = takewhile(is_stored, (f"{name}.{at}" for at in count()))
         return tuple(from_tensors(get_args(kind)[0], tensors, part, device) for part in stored)
+    if kind is str:
+        return bytes(tensors[name].tolist()).decode()
     return tensors[name].to(device) if kind is Tensor else kind(tensors[name].item())
 
 

@@ -1,17 +1,13 @@
 """Features from a frozen backbone, cached by the content of the image and of the backbone."""
 
 import hashlib
-import inspect
-import json
 import logging
-import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -20,34 +16,30 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from cpjdot.data.checks.integrity import map_files
-from cpjdot.data.domain import Domains
-from cpjdot.data.images.decoding import Encoded, content_digest, image_name
+from cpjdot.data.domain import Domain, Domains
+from cpjdot.data.images.decoding import Encoded, image_name
 from cpjdot.data.images.levels import Levels, shared_levels
 from cpjdot.durations import LONG_SECONDS, duration
 from cpjdot.errors import InputError
 from cpjdot.feeds.image_loader import CHUNK_ROWS
-from cpjdot.files.tensors import read_tensors, write_tensors
-from cpjdot.models.backbones import Backbone, described, frozen_backbone, import_factory
+from cpjdot.models.backbones import described, frozen_backbone
+from cpjdot.models.blocks import Layered
 from cpjdot.models.devices import choose_device
 from cpjdot.models.extractor import Extractor
+from cpjdot.models.image_cache import (
+    DIGEST_BYTES,
+    ImageCache,
+    backbone_key,
+    cache_folder,
+    with_weights,
+)
 from cpjdot.names import counted
-from cpjdot.settings.model import FEATURE_FIELDS, ModelSettings
+from cpjdot.settings.model import ModelSettings
 
 logger = logging.getLogger(__name__)
 
 Paths = Sequence[Encoded] | NDArray[np.object_]
 Features = NDArray[np.float32]
-
-# Raise this when a change to decoding or resizing alters the pixels of a plain view.
-PREPROCESSING_VERSION = 1
-# Values that a cache's key leaves out, as the oldest entries were made with them.
-_UNKEYED = {
-    "resize": "stretch",
-    "interpolation": "bilinear",
-    "white_level": "format",
-    "black_level": "auto",
-}
-DIGEST_BYTES = 16
 
 
 class Extracting(Protocol):
@@ -76,13 +68,19 @@ def embedded(
     source, target = domains.source, domains.target
     levels = shared_levels([source.extents, target.extents])
     embedder = Embedder(settings, levels=levels, elsewhere=None if as_released else elsewhere)
-    features = embedder.features(np.concatenate([source.paths, target.paths]))
+    features, layers = embedder.features_and_layers(np.concatenate([source.paths, target.paths]))
+
+    def with_rows(domain: Domain, rows: slice) -> Domain:
+        return replace(
+            domain, features=features[rows], layers=None if layers is None else layers[rows]
+        )
+
     # Unlike stored weights, random ones may differ in their last bits on other hardware.
     name = "random weights" if settings.weights == "none" else embedder.folder.name
     return replace(
         domains,
-        source=replace(source, features=features[: len(source)]),
-        target=replace(target, features=features[len(source) :]),
+        source=with_rows(source, slice(len(source))),
+        target=with_rows(target, slice(len(source), None)),
         embedded_by=None if as_released else name,
     )
 
@@ -90,12 +88,6 @@ def embedded(
 def embed_samples(paths: Paths, settings: ModelSettings) -> Features:
     """The features of each image, [images, width]."""
     return Embedder(settings).features(paths)
-
-
-def cache_folder() -> Path:
-    if chosen := os.environ.get("CPJDOT_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cpjdot"
 
 
 class Embedder:
@@ -115,23 +107,30 @@ class Embedder:
     ) -> None:
         self.settings, self.config = described(settings, levels)
         self.backbone, self.width = frozen_backbone(self.settings)
-        self.folder = cache_folder() / "features" / _backbone_key(self.backbone, self.settings)
+        key = backbone_key(self.backbone.state_dict(), self.settings)
+        self.folder = cache_folder() / "features" / key
         self.workers = workers
         self._elsewhere = elsewhere
-        self._can_store = True
+        self._cache = ImageCache(self.folder)
+        self.layers_width = Layered(self.backbone, self.settings).layers_width()
 
     def weights_digest(self) -> str:
         """A hash of the backbone's tensors, whatever file or download they came from."""
-        return _with_weights(hashlib.sha256(), self.backbone)
+        return with_weights(hashlib.sha256(), self.backbone.state_dict())
 
     def features(self, paths: Paths) -> Features:
+        return self.features_and_layers(paths)[0]
+
+    def features_and_layers(self, paths: Paths) -> tuple[Features, Features | None]:
+        """Return each image's features, and the summaries of its `model.layers`, if any."""
         features = np.empty((len(paths), self.width), np.float32)
+        layers = np.empty((len(paths), self.layers_width), np.float32)
         for rows, chunk in self.chunks(paths):
-            features[rows] = chunk
-        return features
+            features[rows], layers[rows] = chunk[:, : self.width], chunk[:, self.width :]
+        return features, layers if self.layers_width else None
 
     def chunks(self, paths: Paths) -> Generator[tuple[slice, Features]]:
-        """Consecutive rows and their features. Only a few chunks are in memory at a time."""
+        """Yield consecutive rows with their features and layers, side by side, a few at a time."""
         digests = np.empty(len(paths), f"V{DIGEST_BYTES}")
         cached = np.empty(len(paths), bool)
         for row, found in enumerate(map_files(self._look_up, list(paths), "Looking up")):
@@ -186,54 +185,21 @@ class Embedder:
                 ),
             )
 
-    def _entry(self, digest: bytes) -> Path:
-        return self.folder / digest[:1].hex() / f"{digest[1:].hex()}.safetensors"
-
     def _look_up(self, path: Encoded) -> tuple[bytes, bool]:
-        digest = content_digest(path)[:DIGEST_BYTES]
-        return digest, os.path.isfile(self._entry(digest))  # noqa: PTH113  (never raises)
+        key = self._cache.key(path)
+        return key, self._cache.has(key)
 
     def _read(self, digest: bytes, path: Encoded) -> Features:
-        try:
-            features = read_tensors(self._entry(digest))[0]["features"].numpy()
-        except (InputError, OSError):  # a damaged or vanished entry is computed anew
+        if (stored := self._cache.read(digest)) is not None:
+            features = stored.numpy()
+        else:  # a damaged or vanished entry is computed anew
             [([features], _)] = self.here.extract([[path]])
             self._store(digest, features)
         _check_finite(features[None], [path])
         return features
 
     def _store(self, digest: bytes, features: Features) -> None:
-        if not self._can_store:
-            return
-        try:
-            write_tensors(self._entry(digest), {"features": torch.tensor(features)}, {})
-        except OSError as error:
-            could_store, self._can_store = self._can_store, False
-            if could_store:
-                logger.warning("Not caching features (%s). Set CPJDOT_CACHE elsewhere.", error)
-
-
-def _backbone_key(backbone: Backbone, settings: ModelSettings) -> str:
-    """A hash of all that shapes the features. Where the weights came from does not."""
-    values = settings.model_dump(mode="json", include=set(FEATURE_FIELDS))
-    shaping = {key: value for key, value in values.items() if value != _UNKEYED.get(key)}
-    if settings.allows_half:
-        shaping["precision"] = "half"
-    if settings.dicom_headers and settings.white_level != "auto":  # which means no deep images
-        shaping["dicom_headers"] = True
-    text = json.dumps(shaping, separators=(",", ":"), ensure_ascii=False)
-    digest = hashlib.sha256(f"{PREPROCESSING_VERSION}{text}".encode())
-    if settings.has_factory:
-        with suppress(OSError, TypeError):  # compiled modules have no source
-            digest.update(Path(inspect.getfile(import_factory(settings.backbone))).read_bytes())
-    return _with_weights(digest, backbone)
-
-
-def _with_weights(digest: "hashlib._Hash", backbone: Backbone) -> str:
-    for name, tensor in backbone.state_dict().items():
-        digest.update(name.encode())
-        digest.update(tensor.cpu().reshape(-1).view(torch.uint8).numpy().data)
-    return digest.hexdigest()[:16]
+        self._cache.store(digest, torch.tensor(features))
 
 
 def _progress_bar(images: int) -> tqdm:

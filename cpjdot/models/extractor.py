@@ -14,6 +14,7 @@ from torch.nn.utils import fuse_conv_bn_eval
 from cpjdot.data.images.decoding import Encoded
 from cpjdot.feeds.augment import Pixels, plain_view
 from cpjdot.feeds.image_loader import ImageLoader
+from cpjdot.models.blocks import Layered
 from cpjdot.models.precision import true_float32, uses_bfloat16
 from cpjdot.settings.model import ModelSettings
 
@@ -38,6 +39,8 @@ class Extractor:
         self.half = uses_bfloat16(settings, self.device)
         if settings.allows_half:
             backbone = _folded(backbone, self.loader.side)
+        backbone = Layered(backbone, self.loader.settings)
+        if settings.allows_half:
             for layer in backbone.modules():
                 if type(layer) in (nn.Conv2d, nn.Linear):  # autocast would do this for each batch
                     layer.to(torch.bfloat16 if self.half else torch.float32)

@@ -1,16 +1,21 @@
 """Fresh networks for a task."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import nn
 
 from cpjdot.data.samples import Task
 from cpjdot.feeds.moments import moments
 from cpjdot.models.classifier import Architecture, Classifier
 from cpjdot.settings import Settings
+from cpjdot.settings.model import ModelSettings
+
+if TYPE_CHECKING:
+    from cpjdot.models.tail import Tail
 
 # The ratio of the largest spread to the lower quartile from which features count as mixed in unit.
 MIXED_UNITS = 30
@@ -21,7 +26,12 @@ def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Class
     if task.has_images:
         from cpjdot.models.backbones import build_backbone
 
-        backbone, width = build_backbone(settings.model)
+        backbone: nn.Module
+        if settings.model.tuned_blocks:
+            backbone = new_tail(settings.model, task.levels)
+            width = backbone.width
+        else:
+            backbone, width = build_backbone(settings.model)
         activation = not settings.model.affine_bottleneck
         default = Architecture(width, len(task.classes), settings.model.hidden, activation)
         return Classifier(replace(default, **architecture), backbone)
@@ -34,6 +44,18 @@ def new_classifier(settings: Settings, task: Task, **architecture: Any) -> Class
         classifier.centre.copy_(torch.from_numpy(centre))
         classifier.scale.copy_(torch.from_numpy(scale))
     return classifier
+
+
+def new_tail(
+    settings: ModelSettings, levels: tuple[float, float] | None, *, summarized: bool = False
+) -> "Tail":
+    """Build the backbone, of which only the last `model.tuned_blocks` will train."""
+    from cpjdot.models.backbones import described, frozen_backbone
+    from cpjdot.models.tail import Tail
+
+    settings = described(settings, levels)[0]
+    backbone = frozen_backbone(settings)[0]
+    return Tail(backbone, settings.tuned_blocks, settings.image_size, summarized=summarized)
 
 
 def standardization(features: NDArray | list[NDArray], kind: str) -> tuple[NDArray, NDArray]:

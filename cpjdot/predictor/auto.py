@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cpjdot.auto.fit import scoring, with_labels
-from cpjdot.auto.model import AutoModel, Features
+from cpjdot.auto.model import AutoModel
+from cpjdot.auto.views import Features
 from cpjdot.compat.pickles import Released
 from cpjdot.conformal.full import Score
 from cpjdot.conformal.ranks import Ranks

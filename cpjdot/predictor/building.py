@@ -7,12 +7,13 @@ from torch import Tensor
 
 from cpjdot.auto.fit import adapted_pool
 from cpjdot.auto.model import AutoModel
+from cpjdot.auto.tuning import TunedView, halves
 from cpjdot.data.samples import Task
 from cpjdot.models.classifier import Architecture
 from cpjdot.predictor.auto import AutoHead
 from cpjdot.predictor.encoder import FeatureUniform, FrozenEncoder
 from cpjdot.predictor.folder import new_card
-from cpjdot.predictor.layouts import describe_representations
+from cpjdot.predictor.layouts import describe_representations, describe_views, with_views
 from cpjdot.predictor.network import FROZEN, UNIFORM, StoredNetwork
 from cpjdot.predictor.parts import Columns, Representation
 from cpjdot.predictor.predictor import Predictor
@@ -22,20 +23,27 @@ from cpjdot.settings import Settings
 
 
 def auto_predictor(
-    model: AutoModel, task: Task, settings: Sequence[Settings], device: str | torch.device = "cpu"
+    model: AutoModel,
+    task: Task,
+    settings: Sequence[Settings],
+    device: str | torch.device = "cpu",
+    tuned: Mapping[str, TunedView] | None = None,
 ) -> Predictor:
-    """Join an `auto` model with its backbones. `settings` has those of each backbone."""
+    """Join an `auto` model with its backbones and tuned views. `settings` has each backbone's."""
     representations: tuple[Representation, ...] = (Columns(),)
     if task.source.paths is not None:
         representations = tuple(FrozenEncoder.new(own.model, task, device) for own in settings)
-    width = model.views[0].width
+    width, seed, tuned = model.views[0].width, settings[0].seed, tuned or {}
     card = new_card(settings[0], task, Architecture(width, len(task.classes), None), temperature=1)
-    pool = adapted_pool(task, settings[0].seed)
+    card = describe_representations(card, representations, width)
+    shaped = [adapted_pool(task, seed)]
+    if any(view.saw_pool for view in tuned.values()):
+        shaped.append(task.unlabeled.take(halves(task.unlabeled, seed) == 0))
     return Predictor(
-        describe_representations(card, representations, width),
-        representations,
+        describe_views(card, model, tuned),
+        with_views(representations, model, tuned, device),
         AutoHead(model),
-        Seen.of([task.source, task.labeled], [pool], task.validation),
+        Seen.of([task.source, task.labeled], shaped, task.validation),
         trust=",".join(own.model.backbone for own in settings),
     )
 

@@ -67,6 +67,8 @@ class ModelCard(Section):
     temperature: Positive
     shares: tuple[Positive, ...] | None = None  # of the classes, for the score `pas`
     more_backbones: tuple[dict[str, Any], ...] = ()  # that a searched `auto` model chooses among
+    views: tuple[str, ...] = ()  # that an `auto` model averages
+    tuned_views: dict[str, dict[str, Any]] = Field(default_factory=dict)  # of those, by name
     caveats: int = 0  # only counted, as their texts may name patients and files
 
     @property

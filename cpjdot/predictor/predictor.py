@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
@@ -13,16 +14,18 @@ from numpy.typing import ArrayLike, NDArray
 from cpjdot.conformal.calibration import class_thresholds, shortage_notice
 from cpjdot.data.domain import Domain
 from cpjdot.errors import InputError
+from cpjdot.names import listing
 from cpjdot.predictor import folder as files
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.inputs import as_samples
 from cpjdot.predictor.labels import calibration_samples
-from cpjdot.predictor.layouts import Parts, read_parts, stored_tensors
+from cpjdot.predictor.layouts import Parts, narrowed, read_parts, stored_tensors
 from cpjdot.predictor.parts import Head, Representation, Views
 from cpjdot.predictor.prediction import Prediction, check_finite
 from cpjdot.predictor.recalibration import recalibrate_parts
 from cpjdot.predictor.seen import Seen
 from cpjdot.predictor.split import SplitHead
+from cpjdot.predictor.views import AveragedViews
 
 logger = logging.getLogger(__name__)
 
@@ -140,7 +143,8 @@ class Predictor:
         alpha = self.card.eval.alpha if alpha is None else alpha
         confidence = self._checked_level(alpha, confidence)
         samples = as_samples(inputs, self.card)
-        return self.predict_views(samples, self.views(samples), alpha, never_empty, confidence)
+        own = self.serving(samples)
+        return own.predict_views(samples, own.views(samples), alpha, never_empty, confidence)
 
     def recalibrate(
         self,
@@ -177,7 +181,8 @@ class Predictor:
             If no sample is both labelled and new, or a label is none of `classes`.
         """
         samples = calibration_samples(inputs, labels, groups, self.card)
-        card, parts = recalibrate_parts(self.card, self._parts, samples, add=add)
+        own = self.serving(samples)
+        card, parts = recalibrate_parts(own.card, own._parts, samples, add=add)
         return type(self)(card, *parts, self.trust)
 
     def protecting(self, classes: Any) -> Self:
@@ -224,6 +229,24 @@ class Predictor:
         for representation in self.representations:
             representation.check_trust()
 
+    def serving(self, samples: Domain) -> Self:
+        """Return this model, or with a warning, its part whose views these samples can fill."""
+        views = self.representations[0]
+        if not isinstance(views, AveragedViews) or not len(samples):
+            return self
+        kept = tuple(views.served(samples))
+        if not (lost := [name for at, name in enumerate(self.card.views) if at not in kept]):
+            return self
+        logger.warning(
+            "%s lacks what some views need, so the model works without the %s %s. The guarantee "
+            "holds, but sets may be larger. Give the images themselves, with any side columns.",
+            *(samples.name, "views" if lost[1:] else "view", listing(lost)),
+        )
+        if kept not in self._narrower:
+            card, parts = narrowed(self.card, self._parts, kept)
+            self._narrower[kept] = type(self)(card, *parts, self.trust)
+        return self._narrower[kept]
+
     def views(self, samples: Domain) -> Views:
         """Return the samples as the head sees them. With images, this is most of the work."""
         return [view for own in self.representations if len(samples) for view in own.views(samples)]
@@ -232,7 +255,8 @@ class Predictor:
         """Return `predict`'s probabilities, without the work of ranking."""
         if not len(samples):
             return np.empty((0, len(self.classes)))
-        probabilities = self.head.probabilities(self.views(samples), self.card)
+        own = self.serving(samples)
+        probabilities = own.head.probabilities(own.views(samples), own.card)
         check_finite(samples, np.isfinite(probabilities.sum(1)))
         return probabilities
 
@@ -280,6 +304,10 @@ class Predictor:
         card, tensors, trust = files.unpack_model(state)
         parts = read_parts(card, tensors, trust, torch.device("cpu"))
         vars(self).update(parts._asdict(), card=card, trust=trust)
+
+    @cached_property
+    def _narrower(self) -> dict[tuple[int, ...], Self]:
+        return {}
 
     @property
     def _parts(self) -> Parts:

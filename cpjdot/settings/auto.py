@@ -4,15 +4,23 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from cpjdot.settings.section import Fraction, Positive, Section, Weight
+from cpjdot.settings.section import Fraction, Level, Positive, Section, Weight
 
 
 class AutoSettings(Section):
-    """The weights count in labels of the target: the source weighs as much as 300 of them."""
+    """The heads' weights count in labels of the target: the source weighs as much as 300 of them.
+
+    The recipe `views` averages heads on several views, and `single` chooses one head on one.
+    `transport`, `lambda_c` and `alpha` act only where a search tunes a view.
+    """
 
     name: Literal["auto"] = "auto"
+    recipe: Literal["views", "single"] = "views"
+    transport: bool = False
     lambda_a: Weight = 1.0
     lambda_cls: Weight = 0.5
+    lambda_c: Weight = 0.01
+    alpha: Level = 0.1
     coupling: Fraction = 0.4
     smoothing: Fraction = 0.3
     source_weight: Annotated[float, Field(ge=0, le=1e4)] = 300.0
@@ -22,8 +30,9 @@ class AutoSettings(Section):
 
 
 class PeerSettings(Section):
-    """Logistic regression with cross-conformal sets. `c` is scikit-learn's C."""
+    """Logistic regression or extra trees, with cross-conformal sets. `c` is the regression's C."""
 
     name: Literal["peer"] = "peer"
+    classifier: Literal["logistic", "trees"] = "logistic"
     c: Positive = 30.0
     folds: int = Field(default=5, ge=2)

@@ -19,6 +19,7 @@ FREE_SETTINGS = {
     "train.workers",
     "eval.track_pictures",
     "train.image_cache_mb",
+    "train.activation_cache_mb",
     *(f"data.{path}" for path in ("source", "target", "unlabeled", "root", "lists")),
     "data.label_files",
     "data.max_classes",

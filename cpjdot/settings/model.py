@@ -33,6 +33,8 @@ class ModelSettings(Section):
     revision: str | None = Field(default=None, min_length=1)
     weights: str = Field(default="pretrained", min_length=1)
     frozen: bool = False
+    layers: int = Field(default=0, ge=0, le=48)  # inner blocks that a frozen backbone also sums up
+    tuned_blocks: int = Field(default=0, ge=0)  # train only this many last blocks; 0 is all of it
     image_size: Annotated[int, Field(ge=8, le=2048), _ACCEPT_AUTO, _AS_IT_IS] = AUTO
     crop_fraction: Annotated[float, Field(ge=0.25, le=1), _ACCEPT_AUTO, _AS_IT_IS] = AUTO
     mean: Annotated[tuple[float, float, float], _ACCEPT_AUTO, _AS_IT_IS] = AUTO

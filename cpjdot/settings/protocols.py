@@ -35,7 +35,6 @@ class Protocol:
     name: str
     roles: Mapping[str, Role]
     calibrates: str
-    default_space: str
     objectives: tuple[str, ...]  # that a search may have; the first is its default
 
     @property
@@ -66,7 +65,6 @@ FEW_SHOT = Protocol(
         "heldout": Role("heldout", "Target, held out", "calibration and test only"),
     },
     calibrates="heldout",
-    default_space="crm",
     objectives=("set_size", "conflict_rate", "accuracy"),
 )
 EVERY_LABEL = Protocol(
@@ -79,7 +77,6 @@ EVERY_LABEL = Protocol(
         "heldout": Role("test", "Target, test", "test only"),
     },
     calibrates="validation",
-    default_space="auto",
     objectives=("log_loss",),
 )
 

@@ -1,5 +1,7 @@
 """The `train` section: the optimiser and the loop, shared by every method."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from cpjdot.settings.section import Count, Positive, Section, Weight
@@ -8,6 +10,7 @@ from cpjdot.settings.section import Count, Positive, Section, Weight
 class TrainSettings(Section):
     steps: Count = 600
     batch_size: int = Field(default=65, ge=2)
+    optimizer: Literal["sgd", "adamw"] = "sgd"
     learning_rate: Positive = 0.01
     backbone_rate_factor: Weight = 0.1
     rate_decay: Weight = 0.0
@@ -18,4 +21,5 @@ class TrainSettings(Section):
     reports: Count = 6
     workers: int | None = Field(default=None, ge=0)
     image_cache_mb: int = Field(default=2048, ge=0)
+    activation_cache_mb: int = Field(default=20_000, ge=0)
     mixed_precision: bool = True

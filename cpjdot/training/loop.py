@@ -90,10 +90,22 @@ def train(
     [10, 20]
     """
     task = settings.protocol.for_representation(task)
+    return train_method(None, settings, task, device, checkpoint, on_report)
+
+
+def train_method(
+    kind: type[Method] | None,
+    settings: Settings,
+    task: Task,
+    device: str | torch.device | None,
+    checkpoint: Path | None,
+    on_report: Callable[[Record], None] | None,
+) -> Trained:
+    """Run the loop of `train` on the task as it is, for this `kind` or else the settings' own."""
     settings = resumed_settings(settings, checkpoint)
     device = torch.device(device or choose_device())
     with _seeded(derive_seed(settings.seed, "training"), device), fitting_threads(settings, task):
-        method, optimizer = prepare(settings, task, device)
+        method, optimizer = prepare(settings, task, device, kind)
         state = TrainingState(settings, method, optimizer, device)
         if checkpoint is not None and checkpoint.exists():
             state.restore(checkpoint)
@@ -106,14 +118,19 @@ def train(
         return Trained(method.model().eval(), state.history)
 
 
-def prepare(settings: Settings, task: Task, device: torch.device) -> tuple[Method, Optimizer]:
+def prepare(
+    settings: Settings, task: Task, device: torch.device, kind: type[Method] | None = None
+) -> tuple[Method, Optimizer]:
     """A fresh method on the device, and its optimiser."""
     if settings.protocol.uses_every_label:
         raise InputError(
             f"Method {settings.method.name} is not trained in steps. Use cpjdot.SetClassifier."
         )
-    feed = new_feed(task, settings, device)
-    method = method_class(settings.method)(settings.method, settings, task, feed).to(device)
+    tunes_tail = task.has_images and settings.model.tuned_blocks
+    feed = _tail_feed(task, settings, device) if tunes_tail else new_feed(task, settings, device)
+    method = (kind or method_class(settings.method))(settings.method, settings, task, feed).to(
+        device
+    )
     for draw in method.draws().values():
         if not len(task.part(draw.part)):
             remedy = "Raise data.shots" if draw.part == "labeled" else "Add some"
@@ -135,6 +152,16 @@ def new_feed(task: Task, settings: Settings, device: torch.device) -> Feed:
 
         return ImageFeed(task, settings, device)
     return FeatureFeed(task, settings, device)
+
+
+def _tail_feed(task: Task, settings: Settings, device: torch.device) -> Feed:
+    from cpjdot.feeds.tail_feed import TailFeed
+    from cpjdot.models.activations import Activations
+
+    activations = Activations(settings, task.levels, device)
+    return TailFeed(
+        task, settings, device, activations, drops_patches=activations.tail.drops_tokens
+    )
 
 
 def run_steps(method: Method, optimizer: Optimizer, steps: range) -> Iterator[dict[str, Tensor]]:

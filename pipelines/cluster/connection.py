@@ -120,8 +120,6 @@ class Cluster:
 
     def check_inputs(self, settings: Settings, task: "Task") -> None:
         """Check that the other nodes read the weights and a spread of images."""
-        if not task.has_images or settings.model.frozen:
-            return
         files = Path(settings.model.weights), Path(settings.model.backbone, CONFIG)
         paths = [str(file) for file in files if file.is_file()]
         for part in (task.source, task.labeled, task.unlabeled, task.validation, task.heldout):

@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         out = cli.output_folder(args.out, "compare")
         tracker = Tracker(args.tracking_uri, out)
     plan = make_plan(
-        read_grid(args.config, lone_task),
+        read_grid(args.config, lone_task).with_tasks(args.tasks),
         changes,
         methods=args.methods,
         reference=args.reference,
@@ -72,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     cli.add_data_flags(parser)
     add = parser.add_argument
     add("--methods", type=_names, metavar="A,B", help="default: the grid's, else all")
+    add("--tasks", type=_names, metavar="A,B", help="run only these of the grid's tasks")
     add("--seeds", type=cli.positive_int, metavar="N", help="default: the grid's, else 5")
     add(
         "--trials",

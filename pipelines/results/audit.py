@@ -58,6 +58,8 @@ def audit_model(
     """Run every test that the model and the samples allow. They share the false-alarm rate."""
     card, given = predictor.card, len(samples)
     samples = _independent(as_samples(samples, card), card.seed)
+    reference = reference and _independent(as_samples(reference, card), card.seed)
+    predictor = predictor.serving(samples).serving(reference or samples)
     labels, notices = _labels(samples, predictor.classes)
     alpha, confidence = card.eval.alpha if alpha is None else alpha, card.eval.confidence
     views = predictor.views(samples)
@@ -70,9 +72,7 @@ def audit_model(
     ]
     if reference:
         topped_up = []
-        expected = blind.probabilities(
-            predictor.views(_independent(as_samples(reference, card), card.seed)), card
-        )
+        expected = blind.probabilities(predictor.views(reference), card)
     promise = (predictor.calibration_labels, card.strata, prediction.alpha)
 
     labelled = labels != UNLABELLED

@@ -1,7 +1,7 @@
 """Fit `--config auto` or its peer, and rank the rows that evaluate it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -10,6 +10,8 @@ import torch
 
 from cpjdot.auto.adaptation import HEADS_PER_RECIPE
 from cpjdot.auto.fit import Candidates, Fitted, assess, fit_auto
+from cpjdot.auto.tuning import TunedView
+from cpjdot.auto.worth import view_worth
 from cpjdot.conformal.measurement import Evaluation, Ranking
 from cpjdot.conformal.ranks import Ranks
 from cpjdot.data.samples import Task
@@ -20,6 +22,7 @@ from cpjdot.settings import Settings
 from cpjdot.settings.auto import AutoSettings
 from pipelines.report import page
 from pipelines.report.extras import Extras
+from pipelines.report.views import view_extras
 from pipelines.runs.result import RunResult
 
 PRIVACY = (
@@ -30,27 +33,37 @@ PRIVACY = (
 
 @dataclass(frozen=True)
 class AutoFit:
-    """`order` lists the recipes as the heads have them, and `views` has each kept view's."""
+    """`order` lists the recipes as the heads have them, and `views` has each kept backbone's."""
 
     fitted: Fitted
     order: list[int]
     views: list[Settings]
+    tuned: Mapping[str, TunedView]
 
     def recipe_of(self, head: int) -> int:
         return self.order[head // HEADS_PER_RECIPE]
 
     def predictor(self, result: RunResult, task: Task, evaluation: Evaluation) -> Predictor:
-        return auto_predictor(self.fitted.model, task, self.views)
+        return auto_predictor(self.fitted.model, task, self.views, tuned=self.tuned)
 
 
 def run_auto(
-    settings: Settings, task: Task, *, device: str | torch.device | None = None, **_: Any
+    settings: Settings,
+    task: Task,
+    *,
+    device: str | torch.device | None = None,
+    tuned: Mapping[str, TunedView] | None = None,
+    **_: Any,
 ) -> RunResult:
-    return run_recipes([settings], [task], device)
+    """Fit and rank. The task's samples hold the features of any `tuned` views."""
+    return run_recipes([settings], [task], device, tuned)
 
 
 def run_recipes(
-    recipes: Sequence[Settings], tasks: Sequence[Task], device: str | torch.device | None = None
+    recipes: Sequence[Settings],
+    tasks: Sequence[Task],
+    device: str | torch.device | None = None,
+    tuned: Mapping[str, TunedView] | None = None,
 ) -> RunResult:
     """Fit one model that holds all the recipes, each on its task. The first is the default."""
     started = time.perf_counter()
@@ -63,19 +76,18 @@ def run_recipes(
     ]
     fitted = fit_auto(candidates, recipes[0], device or choose_device())
     history = _history(started)
-    views = [groups[kept][0] for kept in fitted.kept]
+    views = [groups[kept][0] for kept in dict.fromkeys(fitted.kept)]
     ranks = assess(fitted.model, [tasks[at] for at in views], recipes[0].eval)
     ranking = _ranking(ranks, tasks[0], "full" if fitted.model.full else "split")
     if recipes[0].eval.protect:  # to report the price
         plain = assess(fitted.model, [tasks[at] for at in views], recipes[0].eval.unprotected)
         ranking = replace(ranking, unprotected=plain)
-    return RunResult(
-        recipes[0],
-        history,
-        ranking,
-        AutoFit(fitted, [at for group in groups for at in group], [recipes[at] for at in views]),
-        Extras(sections=[page.Section("What the model holds", [page.paragraph(PRIVACY)])]),
-    )
+    extras = Extras(sections=[page.Section("What the model holds", [page.paragraph(PRIVACY)])])
+    if fitted.model.evidence is not None and len(fitted.model.labels):
+        extras = view_extras(view_worth(fitted.model, recipes[0].eval.alpha, tuned or ())) + extras
+    order = [at for group in groups for at in group]
+    fit = AutoFit(fitted, order, [recipes[at] for at in views], tuned or {})
+    return RunResult(recipes[0], history, ranking, fit, extras)
 
 
 def run_peer(settings: Settings, task: Task, **_: Any) -> RunResult:

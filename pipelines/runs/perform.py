@@ -35,6 +35,11 @@ def check_evaluable(settings: Settings, task: Task) -> None:
                 "model.frozen=true, or fine-tune with another method."
             )
         return
+    if task.has_images and settings.model.frozen and settings.model.tuned_blocks:
+        raise InputError(
+            "model.tuned_blocks trains the backbone's last blocks, and model.frozen trains none of "
+            "it. Drop one of the two."
+        )
     check_splittable(task.heldout.groups, len(task.heldout))
     if (asker := needs_other_rows(settings.eval)) and not len(task.validation):
         raise InputError(

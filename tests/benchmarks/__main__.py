@@ -19,6 +19,7 @@ BENCHMARKS = {
     "loading": ("images", "loading_rows"),
     "fine-tuning": ("images", "fine_tuning_rows"),
     "auto": ("auto", "auto_rows"),
+    "views": ("views", "view_rows"),
     "splits": ("splits", "split_rows"),
     "search": ("commands", "default_sweep_rows"),
     "sweep": ("commands", "sweep_rows"),

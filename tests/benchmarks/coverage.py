@@ -1,8 +1,8 @@
-"""Does a searched `auto` model keep its coverage, and what does the search gain?
+"""Does a searched `auto` model keep its coverage?
 
-Small tasks are cut from real ones, so that hundreds of draws are affordable. Each draw fits the
-model that `tune.search --config auto` ends with, and the untuned one. Sets are left unfilled, since
-filling empty ones would hide a shortfall.
+On each task, the trials run once, as they read no label of the target. Each draw then takes its
+labels and test rows from samples that neither the trials nor the heads have seen. Sets are left
+unfilled, since filling empty ones would hide a shortfall.
 """
 
 import argparse
@@ -11,90 +11,71 @@ from pathlib import Path
 
 import numpy as np
 
-from cpjdot.auto.fit import Candidates, assess, fit_auto
-from cpjdot.data.checks.integrity import verify_domains
-from cpjdot.data.load import read_domains, split_task
+from cpjdot.auto.fit import Candidates, adapt, add_labels, assess
+from cpjdot.auto.tuning import tune_view, view_features, with_tuned, with_tuning_defaults
+from cpjdot.data.load import load_task
 from cpjdot.settings.loading import load_settings
 from tune.space import load_space
-from tune.sweep.every_trial import BlindStrategy
-from tune.trials import Trial
+from tune.strategy import Strategy
+from tune.trials import Trial, best_views, view_name
 
 TASKS = {
     "digits→MNIST": ("digits", "mnist"),
     "vidir→rosendahl": ("ham_vidir_modern.parquet", "ham_rosendahl.parquet"),
     "rosendahl→vidir": ("ham_rosendahl.parquet", "ham_vidir_modern.parquet"),
-    "intents": ("intents_authors.parquet", "intents_users.parquet"),
+    "wine": ("wine_white.csv", "wine_red.csv"),
 }
-LABELS, SOURCE_ROWS, POOL_ROWS, TEST_ROWS, COLUMNS = 49, 150, 100, 150, 64
+LABELS, TEST_ROWS = 99, 200
 
 
-def searched_recipes(settings, trials):
-    space, strategy = load_space("auto", settings), BlindStrategy(settings.seed)
-    tried = [Trial(0, "COMPLETE", space.starting_point(settings))]
-    while len(tried) < trials:
-        tried.append(Trial(len(tried), "COMPLETE", strategy.propose(space, tried)))
-    return [settings.override(trial.parameters).method for trial in tried]
+def searched(settings, task, count):
+    """Run a search in this process, and return the task with its best views, and those views."""
+    settings = with_tuning_defaults(settings, task)
+    space, trials, views = load_space("crm", settings), [], {}
+    opening = space.opening_points(settings)
+    for number in range(count):
+        point = opening[number] if opening[number:] else Strategy(0).propose(space, trials)
+        history, views[view_name(number)] = tune_view(settings.override(point), task, device="cpu")
+        trials.append(Trial(number, "COMPLETE", point, history))
+    best = {name: views[name] for name in (view_name(t.number) for t in best_views(trials))}
+    features = {k: view_features(view, settings, task, device="cpu") for k, view in best.items()}
+    return with_tuned(task, features), best
 
 
-def small_domains(settings):
-    """With features reduced to the source's first principal components."""
-    domains = verify_domains(read_domains(settings.data), skip_unreadable=False)
-    rows = domains.source.features
-    basis = np.linalg.eigh(np.cov(rows.T))[1][:, -COLUMNS:].astype(np.float32)
-    source, target = (
-        replace(own, features=own.features @ basis) for own in (domains.source, domains.target)
-    )
-    return replace(domains, source=source, target=target)
-
-
-def draw(domains, settings, trials):
-    """Coverage and size, searched and untuned, and whether the search left trial 0."""
-    task = split_task(domains, settings)
-    generator = np.random.default_rng(settings.seed)
-    rows = {"source": SOURCE_ROWS, "unlabeled": POOL_ROWS, "heldout": TEST_ROWS}
-    parts = {
-        k: task.part(k).take(generator.permutation(len(task.part(k)))[:n]) for k, n in rows.items()
-    }
-    task, figures = replace(task, **parts), []
-    for recipes in (searched_recipes(settings, trials), [settings.method]):
-        fitted = fit_auto([Candidates(task, recipes)], settings)
-        ranks = assess(fitted.model, [task], settings.eval)
-        bare = ranks.sets(settings.eval.alpha, never_empty=False)
-        covered = bare[np.arange(len(bare)), task.heldout.labels].mean()
-        figures += [covered, ranks.sets(settings.eval.alpha).sum(1).mean(), fitted.head > 1]
-    return figures[:5]
+def coverages(settings, trials, draws):
+    # A budget of no labels leaves test rows that nothing sees. All draws come from those.
+    task, _ = searched(settings, load_task(settings), trials)
+    model = adapt([Candidates(task, [settings.method])], settings)
+    for draw in range(draws):
+        rows = np.random.default_rng(draw).permutation(len(task.heldout))
+        labels, test = (task.heldout.take(own) for own in (rows[:LABELS], rows[-TEST_ROWS:]))
+        own = replace(task, validation=labels, heldout=test)
+        ranks = assess(add_labels(model, [own], settings).model, [own], settings.eval)
+        sets = ranks.sets(settings.eval.alpha, never_empty=False)
+        yield sets[np.arange(len(test)), test.labels].mean()
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(
         prog="python -m tests.benchmarks.coverage", description=__doc__
     )
-    parser.add_argument("features", type=Path, help="the folder of the budget grid's tables")
+    parser.add_argument("features", type=Path, help="the folder of the views grid's tables")
     parser.add_argument("--draws", type=int, default=100, help="for each task (default: 100)")
-    parser.add_argument("--trials", type=int, default=20, help="of each search (default: 20)")
+    parser.add_argument("--trials", type=int, default=6, help="of each search (default: 6)")
     args = parser.parse_args(argv)
-    print("| Task | Draws | Coverage, searched | Untuned | Size ÷ untuned | Left trial 0 |")
-    print("|---|---|---|---|---|---|")
+    print("| Task | Draws | Coverage |\n|---|---|---|")
     every = []
     for name, (source, target) in TASKS.items():
-        data = {"root": str(args.features), "source": source, "target": target, "labels": LABELS}
-        settings = load_settings("auto", {"data": data})
-        domains = small_domains(settings)
-        seeds = (settings.override({"seed": seed}) for seed in range(args.draws))
-        draws = [draw(domains, own, args.trials) for own in seeds]
-        print(row(name, draws), flush=True)
-        every += draws
+        data = {"root": str(args.features), "source": source, "target": target, "labels": 0}
+        found = list(coverages(load_settings("auto", {"data": data}), args.trials, args.draws))
+        print(row(name, found), flush=True)
+        every += found
     print(row("All", every))
 
 
-def row(name, draws):
-    coverage, size, left, untuned_coverage, untuned_size = np.transpose(draws)
-
-    def mean(values, form):
-        return f"{values.mean():{form}} ± {values.std() / np.sqrt(len(values)):{form}}"
-
-    figures = mean(coverage, ".1%"), mean(untuned_coverage, ".1%"), mean(size / untuned_size, ".3f")
-    return f"| {name} | {len(draws)} | {' | '.join(figures)} | {left.mean():.0%} |"
+def row(name, values):
+    error = np.std(values) / np.sqrt(len(values))
+    return f"| {name} | {len(values)} | {np.mean(values):.1%} ± {error:.1%} |"
 
 
 if __name__ == "__main__":

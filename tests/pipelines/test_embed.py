@@ -67,6 +67,7 @@ def test_tables_that_were_embedded_differently_are_not_mixed(run, tmp_path):
         takes_images=True,
         takes_features=True,
         coding=None,
+        side_coding=None,
         reading={},
     )
     as_samples(read_samples("one.parquet"), card)

@@ -1,9 +1,9 @@
 """Grid files: the tasks and the methods of a comparison, as written."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationError
 
@@ -35,6 +35,14 @@ class Grid:
     content: GridFile
     folder: Path = field(default_factory=Path)
     file: Path | None = None
+
+    def with_tasks(self, labels: Sequence[str] | None) -> Self:
+        """Keep only these tasks, if any are given."""
+        tasks = self.content.tasks
+        if unknown := [label for label in labels or () if label not in tasks]:
+            raise InputError(f"There is no task {unknown[0]!r}. Choose from {', '.join(tasks)}.")
+        kept = {label: tasks[label] for label in labels or tasks}
+        return replace(self, content=self.content.model_copy(update={"tasks": kept}))
 
 
 def read_grid(config: str | None, lone_task: str) -> Grid:

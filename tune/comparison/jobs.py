@@ -7,7 +7,7 @@ from typing import Any
 from cpjdot.settings import Settings
 from tune.comparison.plan import SEARCH_SEED, Entry, Plan
 from tune.space import Point
-from tune.trials import Trial, front
+from tune.trials import Trial, best_views, front
 
 OBJECTIVE = "validation/set_size"
 RANDOM_TRIALS = 4  # with the entry's own settings
@@ -18,13 +18,14 @@ class PlannedJob:
     """One training: a trial of a search, or a reported run with the `point` that `trial` tried.
 
     Trial 0 is the entry's own settings, so a run that reports them is the same job whether or
-    not there was a search.
+    not there was a search. A run of `auto` keeps its settings, and gets the trials' best `views`.
     """
 
     entry: Entry
     seed: int
     trial: int = 0
     point: Point = field(default_factory=dict)
+    views: tuple[int, ...] = ()
 
     @property
     def is_trial(self) -> bool:
@@ -34,6 +35,8 @@ class PlannedJob:
     def name(self) -> str:
         if self.is_trial:
             return f"trial-{self.trial}"
+        if self.views:
+            return f"seed-{self.seed}-views-{'-'.join(map(str, self.views))}"
         return f"seed-{self.seed}-trial-{self.trial}" if self.trial else f"seed-{self.seed}"
 
     def settings(self) -> Settings:
@@ -78,6 +81,9 @@ def reported_jobs(plan: Plan, entry: Entry, stored: Stored) -> list[PlannedJob] 
     trials = search_so_far(entry, plan.trials, stored)
     if entry.space and len(trials) < plan.trials:
         return None
+    if entry.tunes_views:
+        views = tuple(trial.number for trial in best_views(trials))
+        return [PlannedJob(entry, seed, views=views) for seed in plan.seeds]
     [best] = front(trials, ["set_size"]) or [Trial(0, "FAIL", {})]
     return [PlannedJob(entry, seed, best.number, best.parameters) for seed in plan.seeds]
 
@@ -118,5 +124,9 @@ def _next_point(entry: Entry, trials: list[Trial]) -> Point:
 
     assert entry.space is not None
     start = entry.space.starting_point(entry.settings)
+    if entry.tunes_views and 0 < len(trials) < len(
+        opening := entry.space.opening_points(entry.settings)
+    ):
+        return {key: value for key, value in opening[len(trials)].items() if value != start[key]}
     tried = [replace(trial, parameters=start | trial.parameters) for trial in trials]
     return (tried and Strategy(random_trials=RANDOM_TRIALS).propose(entry.space, tried)) or {}

@@ -6,7 +6,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
+from cpjdot.auto.tuning import TunedView, check_tunable, tune_view, tunes_backbone
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
@@ -26,11 +29,14 @@ from tune.comparison.plan import SEARCH_SEED, Plan
 from tune.comparison.tables import BY_CLASS, describe
 from tune.comparison.tracking import ComparisonTracking
 from tune.comparison.work import run_and_measure
-from tune.jobs import Failure, Job, Jobs, Record
+from tune.jobs import Failure, Job, Jobs, Work
 from tune.scheduler import run_jobs
+from tune.trials import view_name
 from tune.worker import train_trial
 
 logger = logging.getLogger(__name__)
+
+CHECKPOINT = "checkpoint.safetensors"
 
 Splits = dict[tuple[str, int], Task]  # by the task's label and the seed
 
@@ -41,12 +47,18 @@ def compare(
     """The tables to print, and whether a reported run failed. Finished jobs need no `cluster`."""
     data = _checked_data(plan)
     if cluster is not None:
-        images = any(checked.trains_on_images for checked in data.values())
+        searched = {entry.task: entry.settings for entry in plan.entries if entry.tunes_views}
+        images = [
+            label
+            for label, own in data.items()
+            if own.trains_on_images
+            or (label in searched and check_tunable(searched[label], own.tasks[0]))
+        ]
         cluster.connect(
-            {settings.model.backbone for settings in plan.tasks.values()}, images=images
+            {settings.model.backbone for settings in plan.tasks.values()}, images=bool(images)
         )
-        for label, settings in plan.tasks.items():
-            cluster.check_inputs(settings, data[label].tasks[0])
+        for label in images:
+            cluster.check_inputs(plan.tasks[label], data[label].tasks[0])
         if images:
             cluster.check_storage(folder.path, "Give --out a folder that every node shares.")
     splits, fingerprints = _ready_splits(plan, data, folder, cluster)
@@ -90,19 +102,34 @@ class _MissingJobs:
     def _start(self, job: PlannedJob) -> Job:
         self._running += 1
         task, place = self._splits[job.entry.task, job.seed], self._folder.job_folder(job)
+        work: Work = tune_view if job.entry.tunes_views else train_trial
+        if not job.is_trial:
+            tuned = {view_name(n): TunedView.load(self._view_file(job, n)) for n in job.views}
+            work = partial(run_and_measure, place, self._plan.scores, tuned)
+        # Jobs on features take seconds, and are cheaper to repeat than to checkpoint.
+        is_long = task.has_images or (
+            job.is_trial and job.entry.tunes_views and tunes_backbone(task)
+        )
         return Job(
             str(job),
-            train_trial if job.is_trial else partial(run_and_measure, place, self._plan.scores),
+            work,
             job.entry.settings,
             task,
             changes={**job.point, "seed": job.seed},
-            # Jobs on features take seconds, and are cheaper to repeat than to checkpoint.
-            checkpoint=place / "checkpoint.safetensors" if task.has_images else None,
+            checkpoint=place / CHECKPOINT if is_long else None,
             on_result=partial(self._store_trial if job.is_trial else self._store_run, job),
             on_failure=partial(self._store_failure, job),
         )
 
-    def _store_trial(self, job: PlannedJob, history: list[Record]) -> None:
+    def _view_file(self, job: PlannedJob, trial: int) -> Path:
+        return (
+            self._folder.job_folder(PlannedJob(job.entry, SEARCH_SEED, trial)) / "view.safetensors"
+        )
+
+    def _store_trial(self, job: PlannedJob, history: Any) -> None:
+        if job.entry.tunes_views:
+            history, view = history
+            view.save(self._view_file(job, job.trial))
         figure = f"validation set size {history[-1][OBJECTIVE]:.2f}"
         self._end(job, JobRecord(job.point, history), figure)
 

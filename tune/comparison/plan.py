@@ -43,6 +43,10 @@ class Entry:
     settings: Settings
     space: Space | None
 
+    @property
+    def tunes_views(self) -> bool:
+        return self.space is not None and self.space.tunes_views
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -98,12 +102,7 @@ def make_plan(
 
     protocol = next(iter(tasks.values())).protocol
     variants = _variants(grid, methods, protocol)
-    if trials and not protocol.search_may_choose:
-        raise InputError(
-            "--trials would choose settings on labels that other seeds test on. With --config "
-            "auto, compare untuned methods, and search with tune.search."
-        )
-    spaces = {k: _space_file(grid, k, v["method.name"]) for k, v in variants.items() if trials}
+    spaces = _space_files(grid, variants, protocol) if trials else {}
     entries = [
         _entry(task, settings, label, variant, for_methods, spaces.get(label), as_begun)
         for task, settings in tasks.items()
@@ -212,9 +211,23 @@ def _variants(
     return {label: known[label] for label in labels}
 
 
-def _space_file(grid: Grid, label: str, method: str) -> Path:
-    spaces = grid.content.spaces
-    return find_config(spaces.get(label) or spaces.get(method) or method, "spaces", grid.folder)
+def _space_files(
+    grid: Grid, variants: Mapping[str, Mapping[str, Any]], protocol: Protocol
+) -> dict[str, Path]:
+    """Find the space of each variant that `--trials` searches.
+
+    Of those that use every label, only `auto` can be, since its trials read no label of the target.
+    If the grid names spaces, the others are left as they are, to show what the search gains.
+    """
+    given, names = grid.content.spaces, {}
+    for label, variant in variants.items():
+        method = variant["method.name"]
+        own = given.get(label) or given.get(method)
+        if protocol.search_may_choose:
+            names[label] = own or method
+        elif own or (not given and method == "auto" and variant.get("method.recipe") != "single"):
+            names[label] = own or "crm"
+    return {label: find_config(name, "spaces", grid.folder) for label, name in names.items()}
 
 
 def _entry(
@@ -235,6 +248,11 @@ def _entry(
         settings = as_begun(settings, f"{label} on {task}")
         check_protocol(settings.method.name, settings.data, settings.eval)
         space = None if space_file is None else load_space(space_file, settings)
+        if space is not None and not (space.tunes_views or settings.protocol.search_may_choose):
+            raise InputError(
+                f"the space {space.name} would choose settings on labels that other seeds test on. "
+                "Use crm."
+            )
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
     if space is not None:

@@ -23,6 +23,7 @@ from cpjdot.seeds import derive_seed
 from cpjdot.settings import Settings
 from pipelines.report.extras import Extras
 from pipelines.runs.auto import AutoFit, run_recipes
+from pipelines.runs.backlog import with_backlog
 from pipelines.runs.perform import perform_run, save_run
 from tune.jobs import Jobs
 from tune.space import Point, Space
@@ -73,6 +74,7 @@ class EveryTrial:
         logger.info("Fitting one model with the heads of %d trials.", len(kept))
         recipes = [sweep.settings.override(trial.parameters) for trial in kept]
         result = run_recipes(recipes, [sweep.task_of(trial.parameters) for trial in kept])
+        result = with_backlog(path, result, sweep.task)
         fit = result.model
         assert isinstance(fit, AutoFit)
         chosen, gain = kept[fit.recipe_of(fit.fitted.head)], tuning_gain(fit, kept)

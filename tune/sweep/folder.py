@@ -4,21 +4,27 @@ import uuid
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cpjdot.files.storage import damaged, read_json
 from cpjdot.settings import Settings
 from cpjdot.settings.identity import FREE_SETTINGS, WEIGHTS, resume_key, settings_for_resume
 from pipelines.command.folder_lock import locked
 from pipelines.command.job_folder import OTHER_DATA, JobFolder, changed_settings, changed_values
+from pipelines.runs.folder import OUTPUTS as RUN_OUTPUTS
+from pipelines.runs.top_up import SUMMARY, earlier_results, is_top_up, keep_result
 from tune.space import Space
+
+if TYPE_CHECKING:
+    from cpjdot.data.samples import Task
 
 MANIFEST = "sweep.json"
 STUDY = "study.jsonl"
 CHECKPOINTS = "checkpoints"
 OUTPUTS = (
     *(STUDY, "summary.json", "best.yaml", "trials.parquet", "report.html", "splits.parquet"),
-    *("classes.csv", "model", "plots", "retrained", "failures", "tracking", f"{CHECKPOINTS}/[!.]*"),
+    *("classes.csv", "sets.csv", "model", "plots", "retrained", "views", "failures", "tracking"),
+    f"{CHECKPOINTS}/[!.]*",
 )
 
 
@@ -57,13 +63,36 @@ class SweepFolder(JobFolder):
         self.manifest["pick"] = trial
         self.save_manifest()
 
+    @property
+    def trials_before_top_up(self) -> int:
+        return self.manifest.get("trials_before_top_up", 0)
+
+    def is_topped_up(self, split: str, settings: Settings, task: "Task") -> bool:
+        """Tell whether a finished search of `auto` is given the same inputs with more labels."""
+        if self.manifest.get("split", split) == split or settings.protocol.search_may_choose:
+            return False
+        # A top-up that was cut short has already moved the result.
+        last = (
+            self.path
+            if (self.path / SUMMARY).exists()
+            else (self.path, *earlier_results(self.path))[-1]
+        )
+        return is_top_up(last, settings, task)
+
+    def top_up(self, split: str, trials: int) -> None:
+        """Keep the result, and go on with the same trials, since they read no label."""
+        if (self.path / SUMMARY).exists():
+            keep_result(self.path, (*RUN_OUTPUTS, "trials.parquet"))
+        self.manifest |= {"split": split, "data": None, "trials_before_top_up": trials}
+        self.save_manifest()
+
     def check_split(self, fingerprint: str) -> None:
         """The part of `check_data` that need not wait for features."""
         if self.manifest.setdefault("split", fingerprint) != fingerprint:
             self.refuse("data", OTHER_DATA)
 
     def check_data(self, fingerprint: str) -> None:
-        if self.resumed and fingerprint != self.manifest["data"]:
+        if self.manifest["data"] not in (None, fingerprint):
             self.refuse("data", OTHER_DATA)
         self.manifest["data"] = fingerprint
 

@@ -1,9 +1,11 @@
 """The kinds of search: what a trial does, how points are drawn, and what becomes of the trials."""
 
+from cpjdot.auto.tuning import tune_view
 from tune.strategy import Strategy
 from tune.sweep.every_trial import BlindStrategy, EveryTrial, auto_trial
 from tune.sweep.launch import SearchKind, Sweep
 from tune.sweep.retraining import Retraining
+from tune.sweep.tuned_views import TunedViews
 from tune.worker import train_trial
 
 
@@ -15,6 +17,10 @@ def search_kind(sweep: Sweep, *, prune: bool, seeds: int) -> SearchKind:
         return SearchKind(
             train_trial, protocol.for_representation, strategy, Retraining(sweep, seeds)
         )
+    if sweep.space.tunes_views:
+        views = TunedViews(sweep)
+        strategy = Strategy(seed, prune=prune)
+        return SearchKind(tune_view, protocol.for_representation, strategy, views, views.keep)
     # These trials report on the calibration rows, which is safe only because they are drawn blind.
     return SearchKind(
         auto_trial, lambda task: task.without_heldout(), BlindStrategy(seed), EveryTrial(sweep)

@@ -11,6 +11,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Protocol
 
+from cpjdot.auto.tuning import GUIDING_ROWS, check_tunable, with_tuning_defaults
 from cpjdot.conformal.calibration import level_name, rows_needed
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
@@ -22,6 +23,7 @@ from cpjdot.settings.by_input import input_defaults
 from cpjdot.settings.model import ModelSettings
 from pipelines.cluster.connection import Cluster
 from pipelines.cluster.embedding import RayExtractor
+from pipelines.runs.before_and_after import before_and_after
 from pipelines.runs.perform import check_evaluable
 from pipelines.runs.prepare import CheckedData, check_data
 from pipelines.tracking import Tracker
@@ -34,7 +36,7 @@ from tune.study import Study
 from tune.sweep.folder import STUDY, SweepFolder
 from tune.sweep.outputs import Outcome, end_sweep, write_trials
 from tune.sweep.progress import Progress
-from tune.sweep.trial_jobs import TrialJobs
+from tune.sweep.trial_jobs import Keep, TrialJobs
 from tune.trials import Trial, picked
 
 logger = logging.getLogger(__name__)
@@ -60,6 +62,7 @@ class SearchKind:
     visible: Callable[[Task], Task]
     strategy: Strategy
     conclusion: Conclusion
+    keep: Keep | None = None
 
 
 class Sweep:
@@ -79,10 +82,15 @@ class Sweep:
         [self.task] = data.tasks
         _check_task(self.task, settings, space)
         models = _frozen_models(data, settings, space)
-        folder.check_split(fingerprint(self.task, content=False))
+        split = fingerprint(self.task, content=False)
+        if folder.is_topped_up(split, settings, self.task):
+            trials = Study(folder.path / STUDY, space, settings).trials()
+            folder.top_up(split, len(trials))
+        folder.check_split(split)
         defaults = input_defaults(settings.method, images=data.trains_on_images)
         self.settings = settings.override({"method": defaults})
-        self._trains_on_images = data.trains_on_images
+        tunes_blocks = space.tunes_views and check_tunable(settings, self.task)
+        self._trains_on_images = data.trains_on_images or tunes_blocks
         self.folder = folder
         self._path = folder.path
         self.space = space
@@ -97,15 +105,18 @@ class Sweep:
             self._ready_cluster  # noqa: B018
         self._tasks = {m.backbone: data.ready_tasks(self._extractor, m)[0] for m in models}
         self.task = self._tasks[settings.model.backbone]
+        if space.tunes_views:
+            self.settings = with_tuning_defaults(self.settings, self.task)
         names = " ".join(task.embedded_by or "" for task in self._tasks.values()).strip()
+        is_unbound = folder.manifest["data"] is None
         folder.check_data(content := fingerprint(replace(self.task, embedded_by=names or None)))
-        if not folder.resumed:
+        if is_unbound:
             folder.save_manifest()
         fixed = {k: v for k, v in self.settings.flat().items() if k not in space.parameters}
         tags = {"job": "search", "space": space.name, "folder": self._path}
         self.run = tracker.run("sweep", name=self._path.name, params=fixed, tags=tags)
         log_datasets(self.run, settings.data, self.task, content)
-        self.progress = Progress(tracker, self.run, space.objectives, settings.train.reports)
+        self.progress = Progress(tracker, self.run, space.objectives, self.settings.train.reports)
         for trial in self.trials():
             if trial.finished:
                 self.progress.track(trial)
@@ -124,6 +135,7 @@ class Sweep:
             checkpoints=self.checkpoints,
             failures=self._path / "failures",
             deadline=deadline,
+            keep=kind.keep,
         )
 
         def concluding() -> Jobs:
@@ -138,6 +150,8 @@ class Sweep:
         trials = self.trials()
         write_trials(self._path / "trials.parquet", trials, self.space)
         outcome = conclusion.finish(trials)
+        earlier = before_and_after(self._path, outcome.results.summary)
+        outcome = replace(outcome, extras=outcome.extras + earlier)
         self.progress.mark_winner(outcome.winner)
         text = end_sweep(self._path, self.space, trials, outcome, self.run)
         if all(trial.finished for trial in trials):
@@ -160,11 +174,13 @@ class Sweep:
             if self.pick is None:
                 logger.info("The sweep in %s already has %d trials.", self._path, finished)
             return
-        workers = self._ready_cluster.workers
+        workers, origin = self._ready_cluster.workers, _ranking_rows(self.task, self.settings)
+        if self.space.tunes_views:
+            origin = GUIDING_ROWS
         logger.info(
             "%s %d trials, %s, into %s. Figures are from %s.",
             f"Resuming after {finished} of" if finished else "Running",
-            *(search.total, workers, self._path, _ranking_rows(self.task, self.settings)),
+            *(search.total, workers, self._path, origin),
         )
         if finished < strategy.random_trials and (
             warning := strategy.warning(search.total, workers.concurrent)
@@ -191,7 +207,8 @@ class Sweep:
         self._cluster.connect(
             [self.settings.model.backbone, *map(str, others)], images=self._trains_on_images
         )
-        self._cluster.check_inputs(self.settings, self.task)
+        if self._trains_on_images:
+            self._cluster.check_inputs(self.settings, self.task)
         self._cluster.check_storage(self.checkpoints, SHARING_REMEDY)
         return self._cluster
 

@@ -69,6 +69,9 @@ class Progress:
             *(STATE_WORDS[trial.state], outcome, describe_point(trial.parameters)),
         )
 
+    def log(self, trial: Trial, metrics: Mapping[str, float]) -> None:
+        self._run(trial).log_metrics(metrics)
+
     def mark_winner(self, winner: Trial) -> None:
         for trial in self._finished.values():
             self._run(trial).set_tags({"winner": str(trial.number == winner.number).lower()})

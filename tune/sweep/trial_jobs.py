@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from cpjdot.data.samples import Task
 from cpjdot.durations import LONG_SECONDS, duration
@@ -21,6 +22,9 @@ from tune.trials import Trial, fail_alike
 logger = logging.getLogger(__name__)
 
 FAILURES_BEFORE_STOPPING = 5
+
+# Stores the result of a trial with this number, and returns the reports in it.
+Keep = Callable[[int, Any], list[Record]]
 
 
 @dataclass
@@ -37,6 +41,7 @@ class TrialJobs:
     checkpoints: Path
     failures: Path
     deadline: float = math.inf
+    keep: Keep | None = None
     _started: list[int] = field(default_factory=list)
     _finished: int = 0
     _estimated: bool = False
@@ -95,7 +100,8 @@ class TrialJobs:
                 "Unless pruned, the trials will train for about %s.", duration(each * rounds)
             )
 
-    def _complete(self, number: int, reports: list[Record]) -> None:
+    def _complete(self, number: int, result: Any) -> None:
+        reports = result if self.keep is None else self.keep(number, result)
         self.study.report(number, len(reports), reports[-1], last=True)
         self._follow(number)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -147,8 +148,10 @@ def _independent(parts: Sequence[Samples], most: int, generator: np.random.Gener
 
 
 def _joined(parts: Sequence[Samples]) -> Samples:
-    names = [name for name in vars(parts[0]) if all(vars(p)[name] is not None for p in parts)]
-    return Samples(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
+    names = ("ids", "labels", "groups", "features", "paths")
+    shared = [name for name in names if all(vars(p)[name] is not None for p in parts)]
+    joined: dict[str, Any] = {k: np.concatenate([vars(p)[k] for p in parts]) for k in shared}
+    return Samples(**joined)
 
 
 def _equal_count(parts: Sequence[Samples]) -> int | None:

@@ -21,6 +21,9 @@ def aligned(domains: Sequence[Domain]) -> list[Domain]:
         for earlier in domains[:at]:
             _check_provenance(domain, earlier)
     domains = [first, *(_like(domain, first) for domain in domains[1:])]
+    if len({None if own.layers is None else own.layers.shape[1] for own in domains}) > 1:
+        notice = "The tables differ in model.layers, so their inner layers are not used."
+        domains = [replace(own, layers=None) for own in (domains[0].noting(notice), *domains[1:])]
     common = first.category_names
     for domain in domains[1:]:
         own = set(map(name_key, domain.category_names))

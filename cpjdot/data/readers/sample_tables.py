@@ -37,7 +37,9 @@ def read_content(
     if vectors and not (table.in_memory and table.is_flat(vectors) and not table.is_text(vectors)):
         provenance = read_provenance(table.metadata)
         domain = replace(domain, features=table.vectors(vectors), provenance=provenance)
-        return _noting_unused(domain, [column for column in others if column != vectors])
+        if layers := provenance and table.find("layers"):
+            domain = replace(domain, layers=table.vectors(layers))
+        return _noting_unused(domain, [own for own in others if own not in (vectors, layers)])
     # A frame or a request must never make this open a file.
     file, likely = (None, []) if table.in_memory else roles.file_columns(table, data.file_column)
     if file:

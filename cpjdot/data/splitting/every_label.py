@@ -123,7 +123,12 @@ def split_every_label(domains: Domains, settings: Settings) -> Split:
             f"The target marks {counted(marked, 'row')} for training or validation, so "
             "they do not calibrate. If they are a random sample, set data.use_splits=false."
         )
-    return Split({part: sorted(rows) for part, rows in parts.items()}, tuple(notices))
+    related = set(_flat(groups)) - set(_flat(others))
+    return Split(
+        {part: sorted(rows) for part, rows in parts.items()},
+        tuple(notices),
+        tuple(row for row in sorted(related) if not labeled[row]),
+    )
 
 
 def _simulated(

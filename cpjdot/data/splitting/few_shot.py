@@ -24,10 +24,14 @@ FEWEST_GROUPS = {"validation": 1, "heldout": 2}
 
 @dataclass(frozen=True)
 class Split:
-    """The target's rows in each of the `PARTS`, in ascending order."""
+    """The target's rows in each of the `PARTS`, in ascending order.
+
+    `related` rows have no label, and are in no part because their group calibrates.
+    """
 
     rows: dict[str, list[int]]
     notices: tuple[str, ...]
+    related: tuple[int, ...] = ()
 
 
 @dataclass(eq=False, slots=True)

@@ -12,10 +12,14 @@ from cpjdot.settings.loading import load_settings
 from tests.synthetic import blob_task
 
 SETTINGS = load_settings("auto")
-RECIPES = [AutoSettings(), AutoSettings(source_weight=2, smoothing=0.6), AutoSettings(ridge=3)]
+SINGLE = [
+    AutoSettings(recipe="single", **changes)
+    for changes in ({}, {"source_weight": 2, "smoothing": 0.6}, {"ridge": 3})
+]
+VIEWS = [AutoSettings()]
 
 
-def fit(task, settings=SETTINGS, recipes=RECIPES[:1]):
+def fit(task, settings=SETTINGS, recipes=VIEWS):
     return fit_auto([Candidates(task, recipes)], settings)
 
 
@@ -24,14 +28,15 @@ def sets_of(task, settings=SETTINGS, **options):
     return ranks.sets(settings.eval.alpha, settings.eval.confidence)
 
 
+@pytest.mark.parametrize("recipes", [VIEWS, SINGLE], ids=["views", "searched heads"])
 @pytest.mark.parametrize("changes", [{}, {"eval.confidence": 0.5}], ids=["full", "split"])
-def test_whichever_row_is_new_the_ranks_are_a_permutation(changes):
-    """That is the guarantee, for the whole fit with a search in it."""
+def test_whichever_row_is_new_the_ranks_are_a_permutation(changes, recipes):
+    """That is the guarantee, for the whole fit."""
     settings, task = SETTINGS.override(changes), blob_task(rows=16, shots=2, spread=0.5)
     ranks = []
     for new in np.eye(16, dtype=bool):
         own = replace(task, validation=task.heldout.take(~new), heldout=task.heldout.take(new))
-        fitted = fit(own, settings, RECIPES)
+        fitted = fit(own, settings, recipes)
         assert fitted.model.full == (not changes)
         ranks.append(assess(fitted.model, [own], settings.eval).below[0, own.heldout.labels[0]])
     assert sorted(ranks) == list(range(16))
@@ -77,7 +82,7 @@ def test_too_few_labels_give_full_sets_with_any_pool(pool, labels):
         "unlabeled": task.unlabeled.take(slice(pool)),
         "validation": task.validation.take(slice(labels)),
     }
-    assert sets_of(replace(task, **few), recipes=RECIPES).all()
+    assert all(sets_of(replace(task, **few), recipes=own).all() for own in (VIEWS, SINGLE))
 
 
 def test_a_class_without_target_labels_is_predicted_from_the_source():
@@ -95,7 +100,7 @@ def test_a_search_finds_the_backbone_that_knows_the_classes():
         if isinstance(part, Samples)
     }
     tasks = [replace(good, **noise), good]
-    fitted = fit_auto([Candidates(task, RECIPES[:1]) for task in tasks], SETTINGS)
+    fitted = fit_auto([Candidates(task, SINGLE[:1]) for task in tasks], SETTINGS)
     assert fitted.head >= 2
     assert assess(fitted.model, tasks, SETTINGS.eval).sets(0.1).sum(1).mean() < 1.2
 
@@ -118,3 +123,44 @@ def test_set_control_class_wise_calibration_and_pas_each_do_their_job():
     plain = sets()
     assert mixed(sets(conflict_penalty=1)) < 0.8 * mixed(plain)
     assert min(rare(sets(score="pas")), rare(sets(calibration="class"))) > rare(plain) + 0.1
+
+
+def test_rows_that_only_train_count_as_those_that_also_calibrate():
+    """Without smoothing, in which the heads differ, the two ways give the same regressions."""
+    task, recipes = blob_task(rows=20, shots=0), [AutoSettings(smoothing=0)]
+    both = fit(task, recipes=recipes).model
+    new, rows = [task.heldout.features] * 2, task.validation
+    trained = both.calibrated([rows.features[:0]] * 2, rows.labels[:0], full=True)
+    trained = replace(
+        trained.trained([rows.features] * 2, rows.labels), evidence=both.weights.log()
+    )
+    np.testing.assert_allclose(trained.probabilities(new), both.probabilities(new), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("useful", "view"), [("layers", "several layers"), ("side", "image and sheet")]
+)
+def test_the_labels_find_the_view_that_knows_the_classes(useful, view):
+    task, generator = blob_task(rows=80, shots=0, spread=1.5), np.random.default_rng(0)
+    parts = {}
+    for name, part in vars(task).items():
+        if isinstance(part, Samples):
+            noise = np.float32(generator.normal(size=(len(part), 30)))
+            parts[name] = replace(
+                part, **{"features": noise, "layers": noise, useful: part.features}
+            )
+    model = fit(replace(task, **parts)).model
+    assert model.views[model.view_weights().argmax()].name == view
+    assert model.view_weights().max() > 0.95
+
+
+def test_trees_pick_the_two_columns_that_matter_out_of_many():
+    task, generator = blob_task(rows=150, shots=0, width=2, spread=3), np.random.default_rng(0)
+    parts = {
+        name: replace(part, features=np.float32(np.c_[part.features, noise]))
+        for name, part in vars(task).items()
+        if isinstance(part, Samples)
+        for noise in [10 * generator.normal(size=(len(part), 60))]
+    }
+    task = replace(task, **parts)
+    assert sets_of(task).sum(1).mean() < 0.75 * sets_of(task, recipes=SINGLE[:1]).sum(1).mean()

@@ -9,16 +9,20 @@ import numpy as np
 import pytest
 
 from cpjdot import InputError, Predictor
+from cpjdot.auto.fit import assess
+from cpjdot.auto.tuning import tune_view, view_features, with_tuned
 from cpjdot.data.domain import Domain, texts
 from cpjdot.data.samples import Task
 from cpjdot.predictor_pyfunc import _load_pyfunc
 from cpjdot.settings.loading import load_settings
 from pipelines.results.audit import audit_model
+from pipelines.runs.auto import run_auto
 from pipelines.runs.perform import perform_run, save_run
 from tests import photos
 from tests.deployed import table_settings
 from tests.synthetic import blob_task
 
+TRUST = f"{photos.TINY},{photos.BLOCKS}"
 TABLE = blob_task(rows=240, spread=0.5, prior=[0.45, 0.25, 0.2, 0.1])
 
 
@@ -36,7 +40,7 @@ class Deployed:
         return self.domain(self.task.validation if every_label else self.task.heldout)
 
     def load(self):
-        return Predictor.load(self.folder, trust=photos.TINY)
+        return Predictor.load(self.folder, trust=TRUST)
 
     def domain(self, part):
         names = texts(np.array(self.task.classes)[part.labels])
@@ -45,7 +49,12 @@ class Deployed:
 
 
 def from_run(folder, settings, task, new):
-    save_run(folder, perform_run(settings, task), task)
+    if getattr(settings.method, "transport", False):  # as a search would
+        view = tune_view(settings, task)[1]
+        task = with_tuned(task, {"trial 1": view_features(view, settings, task, device="cpu")})
+        save_run(folder, run_auto(settings, task, tuned={"trial 1": view}), task)
+    else:
+        save_run(folder, perform_run(settings, task), task)
     return Deployed(folder, task, Deployed(folder, task, None).domain(new))
 
 
@@ -67,6 +76,17 @@ def auto_on_photos(folder):
     return on_photos(folder, load_settings("auto", {"model": model}))
 
 
+SEARCHED = {"method.transport": True, "train.steps": 6}
+
+
+def searched_on_photos(folder):
+    model = photos.photo_settings(
+        model__frozen=True, model__backbone=photos.BLOCKS, model__layers=2
+    )
+    settings = load_settings("auto", {"model": model.model.model_dump(mode="json"), **SEARCHED})
+    return on_photos(folder, settings.override({"model.tuned_blocks": 2}))
+
+
 KINDS = {
     "network": lambda folder: on_table(folder, table_settings(eval__repeats=2)),
     "auto": lambda folder: on_table(folder, load_settings("auto")),
@@ -76,6 +96,14 @@ KINDS = {
         folder, photos.photo_settings(model__frozen=True)
     ),
     "auto on photos": auto_on_photos,
+    "searched": lambda folder: on_table(folder, load_settings("auto", SEARCHED)),
+    "searched on photos": searched_on_photos,
+    "network with tuned blocks": lambda folder: on_photos(
+        folder,
+        photos.photo_settings(
+            model__backbone=photos.BLOCKS, model__tuned_blocks=1, train__steps=40
+        ),
+    ),
 }
 
 
@@ -120,7 +148,7 @@ def test_every_copy_of_a_model_gives_the_same_sets(model, deployed, tmp_path):
     model.save(tmp_path)
     expected = model.predict(new, 0.3)
     for other in (
-        Predictor.load(tmp_path, trust=photos.TINY),
+        Predictor.load(tmp_path, trust=TRUST),
         pickle.loads(pickled),
         copy.deepcopy(model),
     ):
@@ -166,7 +194,7 @@ def test_added_labels_join_the_present_ones_once(model, deployed, caplog):
 def test_a_protected_class_is_ranked_among_its_own_cases(model, deployed, tmp_path):
     name, new = model.classes[1], deployed.new
     model.protecting(f"{name}:75%").save(tmp_path)
-    protected = Predictor.load(tmp_path, trust=photos.TINY)
+    protected = Predictor.load(tmp_path, trust=TRUST)
     prediction = protected.predict(new, 0.5, never_empty=False, confidence=0)
     cases = (model.calibration_labels == 1).sum()
     others = len(model.calibration_labels) - cases
@@ -212,3 +240,25 @@ def test_recalibrating_warns_of_labels_that_are_no_random_part(model, deployed, 
         assert "related groups" not in caplog.text
         model.recalibrate(related)
         assert "related groups" in caplog.text
+
+
+def test_a_searched_model_gives_the_reported_sets_and_serves_tables_with_fewer_views(
+    tmp_path, caplog
+):
+    deployed = searched_on_photos(tmp_path)
+    model, rows = deployed.load(), deployed.task.heldout
+    images = deployed.domain(rows)
+    ranks = assess(model.head.model, [deployed.task], model.card.eval)
+    np.testing.assert_allclose(model.predict(images).probabilities, ranks.probabilities, atol=2e-3)
+    assert "without the view" not in caplog.text
+
+    table = replace(images, paths=None, features=rows.features)
+    for samples, kept in ((replace(table, layers=rows.layers), [0, 1]), (table, [0])):
+        ranks = assess(model.head.model.with_views(kept), [deployed.task], model.card.eval)
+        assert np.array_equal(model.predict(samples).p_values, ranks.p_values)
+        assert audit_model(model, samples).summary["verdict"] == "quiet"
+    assert "without the views several layers, trial 1" in caplog.text
+    model.recalibrate(table).save(tmp_path / "narrow")
+    narrow = Predictor.load(tmp_path / "narrow", trust=TRUST)
+    assert narrow.card.views == ("features",) and not narrow.card.tuned_views
+    assert np.array_equal(narrow.predict(images).mask, narrow.predict(table).mask)

@@ -76,3 +76,22 @@ def test_a_restored_optimizer_goes_on_exactly():
     resumed.descend(loss_of(resumed_method))
     torch.testing.assert_close(resumed_method.state_dict(), method.state_dict(), rtol=0, atol=0)
     torch.testing.assert_close(resumed.state(), optimizer.state(), rtol=0, atol=0)
+
+
+def test_adamw_equals_that_of_torch_with_a_warm_backbone_and_a_falling_rate():
+    ours, theirs = new_method(), new_method()
+    values = {"learning_rate": 0.1, "backbone_rate_factor": 0.2, "weight_decay": 0.01}
+    settings = TrainSettings(optimizer="adamw", steps=8, **values)
+    optimizer = Optimizer(ours, settings, scale_loss=False)
+    groups = [{"params": layer.parameters()} for layer in theirs.network.values()]
+    reference = torch.optim.AdamW(groups, weight_decay=0.01)
+    rates = [0.1, 0.1, 0.1, *(0.1 * left / 6 for left in (5, 4, 3, 2, 1))]
+    for step, rate in enumerate(rates):
+        optimizer.schedule(step)
+        optimizer.descend(loss_of(ours))
+        backbone, head, _ = reference.param_groups
+        backbone["lr"], head["lr"] = rate * (0.2 if step else 0.1), rate
+        reference.zero_grad()
+        loss_of(theirs).backward()
+        reference.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())

@@ -116,7 +116,9 @@ def test_a_model_on_two_backbones_predicts_photos(tmp_path):
     model = photos.photo_settings().model.model_dump(mode="json") | {"frozen": True}
     other = "tests.pipelines.runs.test_auto:another"
     views = {"image_size": 8}, {"image_size": 24, "backbone": other}
-    recipes = [SETTINGS.override({"model": model | view}) for view in views]
+    recipes = [
+        SETTINGS.override({"model": model | view, "method.recipe": "single"}) for view in views
+    ]
     tasks = [photos.embedded(photos.photo_task(tmp_path / "photos"), own) for own in recipes]
     result = run_recipes(recipes, tasks)
     write_run(tmp_path / "run", result, tasks[0], report=False)

@@ -1,0 +1,12 @@
+# What transport and the size term are worth to a tuned view. Each variant adds one view to auto's
+# own, and all of them train on the same batches of the source.
+#   --config views-ablation --set data.root=FOLDER --trials 1
+tasks: views
+seeds: 10
+reference: source only
+settings:
+  model.image_size: 168
+variants:
+  source only: {method: {name: auto, transport: false}}
+  transport: {method: {name: auto, transport: true, lambda_c: 0}}
+  transport and size: {method: {name: auto, transport: true, lambda_c: 0.05}}

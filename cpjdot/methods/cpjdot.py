@@ -1,4 +1,4 @@
-"""CP-JDOT as published (Giannopoulos, Shen and Zavlanos, 2026). docs/method.md has the formulas."""
+"""CP-JDOT as published (Giannopoulos, Shen and Zavlanos, 2026). See docs/research/method.md."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeVar

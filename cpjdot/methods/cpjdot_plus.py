@@ -1,4 +1,4 @@
-"""CP-JDOT with one coupling for the whole pool: the default. docs/method.md has the formulas."""
+"""CP-JDOT with one coupling for the whole pool: the default. See docs/research/method.md."""
 
 import copy
 import logging

@@ -98,7 +98,7 @@ def examples():
     root = SHIPPED.parent
     pages = [case.values for case in released("examples")]
     found = {code: f"released-{page}" for page, blocks in pages for code in blocks}
-    for page in (root / "README.md", *sorted(root.glob("docs/*.md"))):
+    for page in (root / "README.md", *sorted(root.glob("docs/**/*.md"))):
         blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
         found |= dict.fromkeys(blocks, page.name)
     return [pytest.param(code, id=page) for code, page in found.items()]

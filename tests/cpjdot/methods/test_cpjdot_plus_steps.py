@@ -1,4 +1,4 @@
-"""Whole steps of both recipes, against docs/method.md written out with dense matrices."""
+"""Whole steps of both recipes, against docs/research/method.md written with dense matrices."""
 
 from dataclasses import replace
 

@@ -22,6 +22,8 @@ Scaling = Callable[[Features, NDArray[np.int64], Features], NDArray[np.floating]
 
 # The length of the sheet's columns beside the image's features, which have length 1.
 SIDE_LENGTH = 0.3
+# As a share of a column's mean. Less is rounding, which differs between training and predicting.
+LEAST_SPREAD = 1e-4
 TREES, LEAF_ROWS = 50, 3
 
 
@@ -86,8 +88,10 @@ def _joint_scale(
     target: Features,
 ) -> NDArray:
     """Give all columns of an input the same spread, and each input its length."""
-    spread = standardization([source, target], "feature")[1]
-    return spread * np.repeat(np.sqrt(widths) / lengths, widths)
+    mean, spread = standardization([source, target], "feature")
+    return np.maximum(spread, LEAST_SPREAD * np.abs(mean)) * np.repeat(
+        np.sqrt(widths) / lengths, widths
+    )
 
 
 def _tree_scale(source: Features, labels: NDArray[np.int64], target: Features) -> NDArray:

@@ -39,7 +39,7 @@ def find_blocks(backbone: nn.Module, side: int) -> list[str]:
     for found in sorted(candidates, key=len, reverse=True):
         with evaluating(backbone), watching(list(found.values())) as seen:
             backbone(blank_image(backbone, side))
-        if len(seen) == len(found) and all(call.output.ndim in (3, 4) for call in seen):
+        if len(seen) == len(found) and all(_is_one_image(call.output) for call in seen):
             names = {module: name for name, module in found.items()}
             return [names[call.module] for call in seen]
     return []
@@ -58,16 +58,17 @@ class Call:
 def watching(modules: Sequence[nn.Module]) -> Iterator[list[Call]]:
     """Collect the calls of these modules, but not those that a server's other threads make."""
     calls: list[Call] = []
-    thread = threading.get_ident()
+    threads = {threading.get_ident()}
 
     def note(module: nn.Module, inputs: Sequence[Any], output: Any) -> None:
-        if threading.get_ident() == thread:
+        if threading.get_ident() in threads:
             calls.append(Call(module, inputs, output))
 
     hooks = [module.register_forward_hook(note) for module in modules]
     try:
         yield calls
     finally:
+        threads.clear()  # another thread may have copied a module meanwhile, with its hook
         for hook in hooks:
             hook.remove()
 
@@ -118,6 +119,13 @@ class Layered(nn.Module):
 def blank_image(backbone: nn.Module, side: int) -> Tensor:
     device = next(backbone.parameters(), torch.empty(0)).device
     return torch.zeros(1, 3, side, side, device=device)
+
+
+def _is_one_image(output: Any) -> bool:
+    """Accept one image's map or tokens. Some blocks put tokens first, or windows in the batch."""
+    if not isinstance(output, Tensor) or output.shape[:1] != (1,):
+        return False
+    return output.ndim == 4 or (output.ndim == 3 and output.shape[1] > 1)
 
 
 def _weight_count(module: nn.Module) -> int:

@@ -36,10 +36,13 @@ class Extractor:
     ) -> None:
         self.device = torch.device(device)
         self.loader = ImageLoader(settings, self.device, workers)
-        self.half = uses_bfloat16(settings, self.device)
         if settings.allows_half:
             backbone = _folded(backbone, self.loader.side)
         backbone = Layered(backbone, self.loader.settings)
+        # Inner layers vary little between images, so bfloat16 would set the rows that calibrate
+        # apart from new ones, which a saved model computes in float32.
+        may_round = not backbone.names or settings.precision == "half"
+        self.half = may_round and uses_bfloat16(settings, self.device)
         if settings.allows_half:
             for layer in backbone.modules():
                 if type(layer) in (nn.Conv2d, nn.Linear):  # autocast would do this for each batch

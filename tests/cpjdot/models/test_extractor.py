@@ -11,7 +11,7 @@ from cpjdot.models.inference import outputs
 from cpjdot.predictor import Predictor
 from cpjdot.predictor.encoder import FeatureUniform
 from tests.deployed import deploy
-from tests.photos import TINY, embedded, photo_settings, photo_task, tiny
+from tests.photos import TINY, embedded, photo_settings, photo_task, tiny, with_blocks
 
 HALF = photo_settings(model__precision="half", model__frozen=True)
 
@@ -41,6 +41,17 @@ def test_the_fast_form_is_the_same_function(
     expected = outputs(backbone, fast.loader.scan(task.heldout.paths))
     np.testing.assert_allclose(features, expected, atol=tolerance)
     assert sum(isinstance(m, nn.BatchNorm2d) for m in fast.backbone.modules()) == norms_left
+
+
+def test_inner_layers_get_bfloat16_only_when_it_is_asked_for(monkeypatch):
+    monkeypatch.setattr(extractor, "uses_bfloat16", lambda *_: True)
+    backbone = Backbone(with_blocks(), freeze_batch_norm=False).eval()
+
+    def rounds(**changes):
+        return Extractor(backbone, photo_settings(**changes).model, "cpu").half
+
+    assert rounds() and not rounds(model__layers=2)
+    assert rounds(model__layers=2, model__precision="half")
 
 
 def test_inference_switches_tf32_off_and_back():

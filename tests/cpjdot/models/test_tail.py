@@ -13,7 +13,7 @@ from transformers import Dinov2Config, Dinov2Model
 from cpjdot.errors import InputError
 from cpjdot.models.activations import Activations
 from cpjdot.models.backbones import Backbone
-from cpjdot.models.blocks import Layered, find_blocks, summarize_block
+from cpjdot.models.blocks import Layered, find_blocks, summarize_block, watching
 from cpjdot.models.hub import Pooled
 from cpjdot.models.tail import Tail
 from cpjdot.settings.model import ModelSettings
@@ -78,6 +78,30 @@ def test_tuning_from_activations_equals_tuning_through_the_whole_network(name):
 def test_a_network_that_cannot_start_from_its_last_blocks_is_refused(make):
     with pytest.raises(InputError, match="cannot be tuned alone"):
         Tail(frozen(make()), 1, SIDE)
+
+
+class TokensFirst(nn.Module):
+    """Torch's own layers, and the first CLIP's, take [tokens, images, width]."""
+
+    def __init__(self):
+        super().__init__()
+        self.blocks = nn.Sequential(*(nn.TransformerEncoderLayer(4, 1, 8) for _ in range(3)))
+
+    def forward(self, images):
+        return self.blocks(images[:, :, 0, :4].transpose(0, 1)).mean(0)
+
+
+def test_a_network_whose_blocks_put_the_tokens_first_gives_its_features_alone():
+    backbone, images = frozen(TokensFirst()), torch.randn(2, 3, SIDE, SIDE)
+    layered = Layered(backbone, ModelSettings(layers=2, image_size=SIDE))
+    assert torch.equal(layered(images), backbone(images))
+
+
+def test_a_copy_that_was_made_during_a_watch_keeps_no_activations():
+    with watching([layer := nn.Identity()]) as calls:
+        copied = copy.deepcopy(layer)
+    copied(torch.zeros(1))
+    assert not calls
 
 
 def test_layers_are_the_librarys_own_hidden_states():

@@ -34,14 +34,8 @@ DIRECTIONS: dict[str, Direction] = {
 BACKBONE = "model.backbone"
 TRANSPORT = "method.transport"
 # Beside `train.*`, these act on a trial that tunes a view.
-VIEW_SETTINGS = (
-    TRANSPORT,
-    "method.lambda_a",
-    "method.lambda_cls",
-    "method.lambda_c",
-    "method.alpha",
-    "model.tuned_blocks",
-)
+_ONLY_FOR_VIEWS = (TRANSPORT, "method.lambda_c", "method.alpha", "model.tuned_blocks")
+VIEW_SETTINGS = ("method.lambda_a", "method.lambda_cls", *_ONLY_FOR_VIEWS)
 EMBEDDING_SETTINGS = {
     f"model.{k}" for k in ("weights", "revision", "precision", "layers", *FEATURE_FIELDS)
 }
@@ -220,7 +214,13 @@ def _view_space(
 def _head_space(name: str, parameters: dict[str, Range | Choices]) -> Space:
     """The model itself chooses among the trials' heads, so only what makes a head can vary."""
     for key in parameters:
-        if key == "method.name" or not (key.startswith("method.") or key == BACKBONE):
+        if key in _ONLY_FOR_VIEWS or key.startswith("train."):
+            raise InputError(
+                f"{key} acts only on a trial that tunes a view. For that, add objectives: "
+                "[set_size]."
+            )
+        is_weight = key.startswith("method.") and key not in ("method.name", "method.recipe")
+        if not (is_weight or key == BACKBONE):
             raise InputError(
                 f"--config auto searches its method's weights and {BACKBONE}, and not {key}. "
                 "Give that with --set."

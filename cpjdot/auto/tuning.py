@@ -1,6 +1,6 @@
 """Train a view with CP-JDOT, as one trial of a search does, and compute its features."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -24,7 +24,6 @@ from cpjdot.settings.auto import AutoSettings
 Record = dict[str, float]
 
 DEPTH = 4
-# Each of these replaces a setting that is still at its default.
 TUNING_DEFAULTS = {
     "model.tuned_blocks": DEPTH,
     "train.optimizer": "adamw",
@@ -98,10 +97,13 @@ def check_tunable(settings: Settings, task: Task) -> bool:
     return bool(blocks)
 
 
-def with_tuning_defaults(settings: Settings, task: Task) -> Settings:
+def with_tuning_defaults(settings: Settings, task: Task, given: Collection[str] = ()) -> Settings:
+    """Replace the defaults that suit a whole network, but none whose key the user has `given`."""
     own, plain = settings.flat(), Settings().flat()
     defaults = TUNING_DEFAULTS | (ON_IMAGES if tunes_backbone(task) else ON_TABLES)
-    return settings.override({k: value for k, value in defaults.items() if own[k] == plain[k]})
+    return settings.override(
+        {k: value for k, value in defaults.items() if own[k] == plain[k] and k not in given}
+    )
 
 
 def tune_view(
@@ -112,11 +114,14 @@ def tune_view(
     checkpoint: Path | None = None,
     on_report: Callable[[Record], None] | None = None,
 ) -> tuple[list[Record], TunedView]:
-    """Train one view, and return its reports with it. The other arguments are those of `train`."""
+    """Train one view, and return its reports with it. The keywords are those of `train`.
+
+    The `settings` are taken as they are, so apply `with_tuning_defaults` before a trial's changes.
+    """
     from cpjdot.methods.view_tuning import ViewTuning
     from cpjdot.training.loop import train_method
 
-    settings, options = with_tuning_defaults(settings, task), settings.method
+    options = settings.method
     assert isinstance(options, AutoSettings)
     own_task = _tuning_task(settings, task, transport=options.transport)
     weights = options.model_dump(include={"lambda_a", "lambda_cls", "lambda_c", "alpha"})

@@ -44,7 +44,9 @@ def _step_row(bench, settings, task):
 
 def _prediction_row(bench, settings, task):
     task = photos.embedded(task, settings)
-    view = tune_view(settings.override({"train.steps": 2}), task, device="cpu")[1]
+    view = tune_view(
+        with_tuning_defaults(settings, task).override({"train.steps": 2}), task, device="cpu"
+    )[1]
     tuned = {f"trial {number}": view for number in range(KEPT_VIEWS)}
     features = dict.fromkeys(tuned, view_features(view, settings, task, device="cpu"))
     single = settings.override({"method.recipe": "single", "model.layers": 0})

@@ -128,6 +128,8 @@ def test_unfair_comparisons_are_refused(flags, tmp_path):
     ("space", "words"),
     [
         ("parameters: {eval.conflict_penalty: {low: 0, high: 1}}", "and not eval.conflict_penalty"),
+        ("parameters: {method.lambda_c: {low: 0, high: 1}}", "only on a trial that tunes a view"),
+        ("parameters: {method.recipe: {choices: [single, views]}}", "and not method.recipe"),
         (
             "{objectives: set_size, parameters: {method.ridge: {low: 1, high: 2}}}",
             "not by method.ridge",

@@ -9,7 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from cpjdot.auto.tuning import TunedView, check_tunable, tune_view, tunes_backbone
+from cpjdot.auto.tuning import (
+    TunedView,
+    check_tunable,
+    tune_view,
+    tunes_backbone,
+    with_tuning_defaults,
+)
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
 from cpjdot.errors import InputError
@@ -102,18 +108,19 @@ class _MissingJobs:
     def _start(self, job: PlannedJob) -> Job:
         self._running += 1
         task, place = self._splits[job.entry.task, job.seed], self._folder.job_folder(job)
-        work: Work = tune_view if job.entry.tunes_views else train_trial
-        if not job.is_trial:
+        work: Work = train_trial
+        settings, tunes_view = job.entry.settings, job.is_trial and job.entry.tunes_views
+        if tunes_view:
+            work, settings = tune_view, with_tuning_defaults(settings, task)
+        elif not job.is_trial:
             tuned = {view_name(n): TunedView.load(self._view_file(job, n)) for n in job.views}
             work = partial(run_and_measure, place, self._plan.scores, tuned)
         # Jobs on features take seconds, and are cheaper to repeat than to checkpoint.
-        is_long = task.has_images or (
-            job.is_trial and job.entry.tunes_views and tunes_backbone(task)
-        )
+        is_long = task.has_images or (tunes_view and tunes_backbone(task))
         return Job(
             str(job),
             work,
-            job.entry.settings,
+            settings,
             task,
             changes={**job.point, "seed": job.seed},
             checkpoint=place / CHECKPOINT if is_long else None,

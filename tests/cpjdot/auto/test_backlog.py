@@ -6,11 +6,19 @@ import numpy as np
 import pytest
 
 from cpjdot.auto.backlog import rank_backlog
-from cpjdot.auto.tuning import halves, tune_view, view_features, with_tuned
+from cpjdot.auto.tuning import (
+    ON_TABLES,
+    TUNING_DEFAULTS,
+    halves,
+    tune_view,
+    view_features,
+    with_tuned,
+)
 from cpjdot.settings.loading import load_settings
 from tests.synthetic import blob_task
 
 SETTINGS = load_settings("auto", {"train.steps": 6, "method.transport": True})
+TUNING = SETTINGS.override(TUNING_DEFAULTS | ON_TABLES | {"train.learning_rate": 0.05})
 ROWS = 8
 
 
@@ -30,7 +38,7 @@ def test_whichever_row_is_left_unlabelled_the_ranks_are_a_permutation(half):
         features[place] = rows.features[new]
         pool = replace(task.unlabeled, features=features)
         own = replace(task, validation=rows.take(~new), unlabeled=pool)
-        view = tune_view(SETTINGS.override({"train.learning_rate": 0.05}), own)[1]
+        view = tune_view(TUNING, own)[1]
         own = with_tuned(own, {"tuned": view_features(view, SETTINGS, own, device="cpu")})
         ranks.append(below(own, {"tuned": view})[pool.ids[place]][rows.labels[new][0]])
     assert sorted(ranks) == list(range(ROWS))

@@ -8,15 +8,16 @@ import pytest
 import torch
 
 from cpjdot.auto.fit import Candidates, assess, fit_auto
-from cpjdot.auto.tuning import halves, tune_view, view_features, with_tuned
+from cpjdot.auto.tuning import halves, tune_view, view_features, with_tuned, with_tuning_defaults
 from cpjdot.data.samples import Samples
 from cpjdot.settings.loading import load_settings
 from cpjdot.training import train
 from tests import photos
 from tests.synthetic import blob_task
 
-SETTINGS = load_settings("auto", {"train.steps": 9, "method.transport": True})
 TASK = blob_task(rows=60)
+ASKED = load_settings("auto", {"train.steps": 9, "method.transport": True})
+SETTINGS = with_tuning_defaults(ASKED, TASK)
 
 
 def weights(task, settings=SETTINGS, **options):
@@ -47,6 +48,13 @@ def test_each_searched_weight_changes_what_is_learnt(name):
     assert not torch.equal(weights(TASK, SETTINGS.override({f"method.{name}": 0.3})), weights(TASK))
 
 
+def test_a_setting_that_is_searched_or_given_holds_even_at_its_general_default():
+    assert (ASKED.train.optimizer, SETTINGS.train.optimizer) == ("sgd", "adamw")
+    searched = SETTINGS.override({"train.optimizer": "sgd"})
+    assert not torch.equal(weights(TASK, searched), weights(TASK))
+    assert with_tuning_defaults(ASKED, TASK, ["train.optimizer"]) == searched
+
+
 def test_a_tuned_view_finds_classes_that_the_columns_hide():
     """The class is the sign of a product of two columns, among many of pure noise."""
     generator = np.random.default_rng(0)
@@ -58,7 +66,9 @@ def test_a_tuned_view_finds_classes_that_the_columns_hide():
 
     sizes = {"source": 1500, "labeled": 0, "unlabeled": 50, "validation": 60, "heldout": 300}
     task = replace(blob_task(classes=2), **{k: samples(n, k) for k, n in sizes.items()})
-    settings = load_settings("auto", {"train.steps": 300, "train.learning_rate": 0.004})
+    settings = SETTINGS.override(
+        {"method.transport": False, "train.steps": 300, "train.learning_rate": 0.004}
+    )
     view = tune_view(settings, task)[1]
     task = with_tuned(task, {"trial 0": view_features(view, settings, task, device="cpu")})
     model = fit_auto([Candidates(task, [settings.method])], settings).model

@@ -18,6 +18,7 @@ from cpjdot.conformal.ranks import Ranks
 from cpjdot.data.domain import Domain, texts
 from cpjdot.data.groups.copies import group_copies
 from cpjdot.data.splitting.every_label import calibration_trains, divide_labels, shuffled_groups
+from cpjdot.errors import InputError
 from cpjdot.files.nested import from_tensors, to_tensors
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.parts import Recalibration, Views
@@ -46,10 +47,10 @@ class AutoHead:
         return self.model.full
 
     def probabilities(self, views: Views, card: ModelCard) -> NDArray[np.float64]:
-        return self.model.probabilities(_features(views))
+        return self.model.probabilities(self._features(views))
 
     def rank(self, views: Views, card: ModelCard) -> Ranks:
-        return self.model.rank(_features(views), *self._scoring(card))
+        return self.model.rank(self._features(views), *self._scoring(card))
 
     def calibration_probabilities(self, card: ModelCard) -> NDArray[np.float64]:
         return self.model.rank_own_rows(*self._scoring(card)).probabilities
@@ -73,7 +74,7 @@ class AutoHead:
         *,
         add: bool,
     ) -> Recalibration:
-        features, classes = _features(views), len(card.classes)
+        features, classes = self._features(views), len(card.classes)
         ids = texts(map(str, range(len(samples))))  # the input's own may repeat
         related = group_copies(replace(samples, ids=ids, features=features[0], digests=None))
         groups = shuffled_groups(related, card.seed)
@@ -95,6 +96,11 @@ class AutoHead:
         conflicts = None if card.conflicts is None else np.array(card.conflicts)
         return scoring(self.model, card.eval, card.classes, card.class_groups, conflicts)
 
-
-def _features(views: Views) -> list[Features]:
-    return [np.asarray(matrix, dtype=np.float32) for matrix in views]
+    def _features(self, views: Views) -> list[Features]:
+        for view, matrix in zip(self.model.views, views, strict=True):
+            if matrix.shape[1] != view.width:
+                raise InputError(
+                    f"The input has {matrix.shape[1]:,} numbers for the view {view.name}, which "
+                    f"takes {view.width:,}. Embed it with the model.layers that training had."
+                )
+        return [np.asarray(matrix, dtype=np.float32) for matrix in views]

@@ -89,7 +89,8 @@ class Predictor:
             If the model is missing, damaged or of a later release, or the device is unusable.
         """
         card, tensors = files.read_model(files.find_model_folder(Path(folder).expanduser()))
-        return cls(card, *read_parts(card, tensors, trust, _usable(device)), trust)
+        device = _usable(device, torch.float64 if card.method == "auto" else torch.float32)
+        return cls(card, *read_parts(card, tensors, trust, device), trust)
 
     def save(self, folder: str | Path) -> None:
         """Write a self-contained model folder.
@@ -340,9 +341,10 @@ def chosen_confidence(given: float | None, card: ModelCard) -> float | None:
     return given or None
 
 
-def _usable(device: str | torch.device) -> torch.device:
+def _usable(device: str | torch.device, dtype: torch.dtype) -> torch.device:
     try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError) as error:  # a CPU-only build of torch asserts
+        return torch.empty(0, dtype=dtype, device=device).device
+    # A CPU-only build of torch asserts, and an Apple GPU has no float64.
+    except (RuntimeError, AssertionError, TypeError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"Cannot use the device {device} ({cause}). Try device='cpu'.") from None

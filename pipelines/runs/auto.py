@@ -83,8 +83,10 @@ def run_recipes(
         plain = assess(fitted.model, [tasks[at] for at in views], recipes[0].eval.unprotected)
         ranking = replace(ranking, unprotected=plain)
     extras = Extras(sections=[page.Section("What the model holds", [page.paragraph(PRIVACY)])])
-    if fitted.model.evidence is not None and len(fitted.model.labels):
-        extras = view_extras(view_worth(fitted.model, recipes[0].eval.alpha, tuned or ())) + extras
+    drawn = ~np.isin(tasks[0].validation.ids, tasks[0].extra_cases)
+    if fitted.model.evidence is not None and drawn.any():
+        worth = view_worth(fitted.model, recipes[0].eval.alpha, drawn, tuned or ())
+        extras = view_extras(worth) + extras
     order = [at for group in groups for at in group]
     fit = AutoFit(fitted, order, [recipes[at] for at in views], tuned or {})
     return RunResult(recipes[0], history, ranking, fit, extras)

@@ -36,6 +36,7 @@ def with_backlog(folder: Path, result: RunResult, task: Task) -> RunResult:
     settings, fit = result.settings, result.model
     parts = [own for own in (task.unlabeled, task.related) if own is not None and len(own)]
     if not isinstance(fit, AutoFit) or settings.data.labels is not None or not parts:
+        (folder / FILE).unlink(missing_ok=True)  # a top-up may have labelled the last of them
         return result
     ids = np.concatenate([own.ids for own in parts])
     logger.info("Making sets for %s.", counted(len(ids), "unlabelled sample"))

@@ -189,6 +189,8 @@ def could_be_chance(features: NDArray[np.float32]) -> bool:
     """
     probed = features[:: len(features) // PROBED_ROWS + 1]
     rows = probed[np.unique(row_digests(probed), return_index=True)[1]]
+    if len(rows) <= 2:  # one yes/no answer, which each of its coded columns repeats
+        return True
     # Each half gets its share of the columns with many values.
     variety = np.argsort((np.diff(np.sort(rows[:200], axis=0), axis=0) != 0).sum(0), kind="stable")
     halves = rows[:, variety[::2]], rows[:, variety[1::2]]

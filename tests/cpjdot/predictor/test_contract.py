@@ -10,7 +10,7 @@ import pytest
 
 from cpjdot import InputError, Predictor
 from cpjdot.auto.fit import assess
-from cpjdot.auto.tuning import tune_view, view_features, with_tuned
+from cpjdot.auto.tuning import tune_view, view_features, with_tuned, with_tuning_defaults
 from cpjdot.data.domain import Domain, texts
 from cpjdot.data.samples import Task
 from cpjdot.predictor_pyfunc import _load_pyfunc
@@ -50,7 +50,7 @@ class Deployed:
 
 def from_run(folder, settings, task, new):
     if getattr(settings.method, "transport", False):  # as a search would
-        view = tune_view(settings, task)[1]
+        view = tune_view(with_tuning_defaults(settings, task), task)[1]
         task = with_tuned(task, {"trial 1": view_features(view, settings, task, device="cpu")})
         save_run(folder, run_auto(settings, task, tuned={"trial 1": view}), task)
     else:
@@ -258,6 +258,8 @@ def test_a_searched_model_gives_the_reported_sets_and_serves_tables_with_fewer_v
         assert np.array_equal(model.predict(samples).p_values, ranks.p_values)
         assert audit_model(model, samples).summary["verdict"] == "quiet"
     assert "without the views several layers, trial 1" in caplog.text
+    with pytest.raises(InputError, match="layers that training had"):
+        model.predict(replace(table, layers=rows.layers[:, :5]))
     model.recalibrate(table).save(tmp_path / "narrow")
     narrow = Predictor.load(tmp_path / "narrow", trust=TRUST)
     assert narrow.card.views == ("features",) and not narrow.card.tuned_views

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 from cpjdot import predictor
+from cpjdot.auto.fit import Candidates, adapt
 from cpjdot.errors import InputError
 from cpjdot.files.storage import read_json
 from cpjdot.predictor_pyfunc import _load_pyfunc
 from cpjdot.settings.loading import load_settings
 from pipelines.results.words import describe
 from pipelines.runs.auto import run_recipes
+from pipelines.runs.backlog import with_backlog
 from pipelines.runs.perform import evaluate_runs, perform_run, write_run
 from tests import photos
 from tests.synthetic import blob_task
@@ -80,6 +82,37 @@ def test_without_test_rows_coverage_is_not_called_measured(folder, tmp_path):
     text = describe(summary)
     assert "120 both train and calibrate" in text
     assert "by construction" in text
+
+
+def test_rounding_in_a_constant_inner_channel_does_not_move_a_sample():
+    def with_layers(samples, shift):
+        constant = np.full(len(samples), 1 + shift, np.float32)
+        constant[:1] += 2e-7
+        return replace(samples, layers=np.column_stack([samples.features, constant]))
+
+    parts = {name: with_layers(TASK.part(name), 0) for name in ("source", "labeled", "unlabeled")}
+    view = adapt([Candidates(replace(TASK, **parts), [SETTINGS.method])], SETTINGS).views[1]
+    here, there = (view.project(with_layers(TASK.heldout, shift).layers) for shift in (0, 1e-6))
+    assert (here - there).norm(dim=1).max() < 0.02
+
+
+def test_extra_cases_do_not_count_in_what_a_view_is_worth():
+    """They are mislabelled here, so that sets which have to cover them are larger."""
+    rows, settings = TASK.validation, SETTINGS.override({"eval.protect": TASK.classes[0]})
+    extra = (rows.labels > 0) & (np.arange(len(rows)) < 20)
+    task = replace(TASK, validation=replace(rows, labels=np.where(extra, 0, rows.labels)))
+    counted, left_out = (
+        perform_run(settings, replace(task, extra_cases=ids)).extras.figures["views"][0]["set_size"]
+        for ids in ((), tuple(rows.ids[extra]))
+    )
+    assert left_out < counted
+
+
+def test_no_earlier_sets_remain_once_every_sample_has_a_label(tmp_path):
+    (tmp_path / "sets.csv").touch()
+    task = replace(TASK, unlabeled=TASK.unlabeled.take(slice(0)))
+    with_backlog(tmp_path, perform_run(SETTINGS, task), task)
+    assert not (tmp_path / "sets.csv").exists()
 
 
 def test_sets_that_cannot_shrink_are_pointed_out(tmp_path):

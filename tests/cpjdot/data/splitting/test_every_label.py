@@ -112,3 +112,7 @@ def test_refusals(split, labels, changes, words):
 def test_more_labels_calibrate_for_the_sake_of_a_protected_class(protect, calibrating):
     groups = [[row] for row in range(6000)]
     assert len(divide_labels(groups, 2, EvalSettings(protect=protect))[0]) == calibrating
+
+
+def test_rows_with_the_same_answer_to_one_question_are_no_copies():
+    assert could_be_chance(np.eye(2, dtype=np.float32)[[0, 1] * 20])

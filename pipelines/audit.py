@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         prog=" ".join(program("pipelines.audit")), description=__doc__, allow_abbrev=False
     )
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a run, sweep or model folder")
+    add("model", metavar="MODEL", help="a run, search or model folder")
     add("input", metavar="INPUT", help="new samples, drawn at random; labels are optional")
     add("--alpha", type=float, help="the miss rate in use (default: the run's eval.alpha)")
     add(

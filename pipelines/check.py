@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cpjdot.errors import InputError
+from cpjdot.files.paths import shortened
 from cpjdot.files.storage import is_versioned_json, write_json
 from cpjdot.names import counted
 from cpjdot.settings import Settings
+from cpjdot.settings.data import BUILT_IN
 from pipelines.command.cli import (
     add_data_flags,
     new_parser,
@@ -36,7 +38,7 @@ def parse_args(argv: list[str] | None) -> argparse.Namespace:
         action="append",
         default=[],
         metavar="POINTS",
-        help="count the labels that keep coverage this close to its target, as in 2 (repeatable)",
+        help="count the labels that keep coverage this close to its goal, as in 2 (repeatable)",
     )
     return parser.parse_args(argv)
 
@@ -104,8 +106,9 @@ def _describe_unlabelled(
     source, target, plan = domains.source, domains.target, first_plan(domains, settings, margins)
     notices = list(dict.fromkeys((*source.notices, *target.notices)))
     sources, location = settings.data.inputs()
-    command = ["cpjdot", "label", *(word for path in sources for word in ("--source", path))]
-    command += ["--target", location, "--labels", (*settings.data.label_files, "labels.csv")[0]]
+    paths = [*(("--source", path) for path in sources), ("--target", location)]
+    paths.append(("--labels", (*settings.data.label_files, "labels.csv")[0]))
+    command = ["cpjdot", "label", *(word for flag, path in paths for word in (flag, _typed(path)))]
     command += ["--count", str(min(labels_wanted(plan), len(target)))]
     lines = [
         f"The source has {counted(len(source), 'sample')} of {len(domains.classes):,} classes. "
@@ -119,6 +122,12 @@ def _describe_unlabelled(
     print("\n".join(lines), flush=True)
     samples = {"source": len(source), "unlabeled": len(target)}
     return {"samples": samples, "labels": {}, "notices": notices, "plan": plan}
+
+
+def _typed(path: str) -> str:
+    """Shorten a path, unless it would then read as a flag or as built-in data."""
+    short = shortened(path)
+    return path if short in BUILT_IN or short.startswith(("-", "~")) else short
 
 
 def _points(text: str) -> float:

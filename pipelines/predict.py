@@ -1,4 +1,4 @@
-"""Give each new sample its prediction set, from the model of a run or a sweep."""
+"""Give each new sample its prediction set, from the model of a run or a search."""
 
 import argparse
 import logging
@@ -25,7 +25,7 @@ def parse_args() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog=" ".join(program("pipelines.predict")), description=__doc__, allow_abbrev=False
     )
-    parser.add_argument("model", metavar="MODEL", help="a run, sweep or model folder")
+    parser.add_argument("model", metavar="MODEL", help="a run, search or model folder")
     parser.add_argument("input", metavar="INPUT", help="a table, an image, a folder or a list file")
     parser.add_argument(
         "--out", type=Path, help="a .csv or .parquet file (default: print the sets)"

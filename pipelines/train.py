@@ -1,5 +1,6 @@
-"""Train one model, evaluate its prediction sets on held-out data, and save it for deployment.
+"""Train one model, evaluate its prediction sets, and save it for deployment.
 
+With --config auto, it also writes sets.csv, with a set for each unlabelled sample of the target.
 The same command with the same --out continues an interrupted run. After more of the target has been
 labelled, it trains again, keeps the earlier result, and shows both.
 """
@@ -41,7 +42,8 @@ def main(argv: list[str] | None = None) -> None:
         folder = RunFolder(path, settings, cli.changes_from(args))
         with tracker:
             _complete(folder, tracker)
-    print(f"\nReport: {path / 'report.html'}\nModel:  {path / 'model'}")
+    print(f"\nSets:   {path / 'sets.csv'}" if (path / "sets.csv").exists() else "")
+    print(f"Report: {path / 'report.html'}\nModel:  {path / 'model'}")
     print(f"MLflow: {tracker.ui_command()}")
 
 

@@ -1,5 +1,6 @@
-"""Search for the settings with the smallest prediction sets, then retrain and evaluate the winner.
+"""Search for the settings that give the smallest prediction sets, and save the resulting model.
 
+With --config auto, the best few trials join the model. Otherwise the winner is trained again.
 Run the same command again with the same --out to resume it, or with more --trials to extend it.
 """
 
@@ -39,8 +40,18 @@ def new_parser() -> argparse.ArgumentParser:
     cli.add_data_flags(parser)
     cli.add_output_flags(parser)
     add = parser.add_argument_group("search").add_argument
-    add("--space", metavar="NAME_OR_FILE", help="what to search (default: crm)")
-    add("--trials", type=cli.positive_int, default=20, metavar="N", help="in all (default: 20)")
+    add(
+        "--space",
+        metavar="NAME_OR_FILE",
+        help="the settings to tune (default: crm, the weights of the training loss)",
+    )
+    add(
+        "--trials",
+        type=cli.positive_int,
+        default=20,
+        metavar="N",
+        help="choices of settings to try, in all (default: 20)",
+    )
     add(
         "--time-budget",
         type=_seconds,
@@ -56,7 +67,9 @@ def new_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="fresh seeds on which the winner and a baseline are retrained (default: 3)",
     )
-    add("--pick", type=int, metavar="TRIAL", help="deploy this trial of the sweep in --out instead")
+    add(
+        "--pick", type=int, metavar="TRIAL", help="deploy this trial of the search in --out instead"
+    )
     add(
         "--storage",
         type=Path,
@@ -88,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     settings = fitted_to(settings, space)
     if args.pick is not None and not (out / MANIFEST).exists():
         raise InputError(
-            "--pick chooses among finished trials. Give their sweep's folder as --out."
+            "--pick chooses among finished trials. Give their search's folder as --out."
         )
     flags = [*map(without_credentials, argv), *([] if args.out else ["--out", str(out)])]
     again = shlex.join([*program("tune.search"), *flags])

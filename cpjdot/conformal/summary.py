@@ -16,7 +16,7 @@ METRICS = {
     "coverage": "Coverage",
     "accuracy": "Accuracy",
     "empty_rate": "Empty sets",
-    "singleton_rate": "Singletons",
+    "singleton_rate": "One-class sets",
     "conflict_rate": "Conflicting sets",
     "macro_coverage": "Mean class coverage",
     "class_coverage_gap": "Class coverage gap",

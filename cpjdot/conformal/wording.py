@@ -81,14 +81,15 @@ def _guarantee_of_splits(evaluations: Sequence[Evaluation]) -> str:
     level, holds = f"{100 * (1 - settings.alpha):g}%", _promise(settings)
     if all(evaluation.groups is None for evaluation in evaluations):
         return (
-            f"The set of a new sample {holds}, provided that new samples are exchangeable with "
-            "the calibration rows."
+            f"The set of a new sample {holds}, provided that new samples are drawn at random in "
+            "the same way as the labelled ones (they are exchangeable)."
         )
     if settings.per_group == "one":
         return (
             f"The set of one random sample from a new group (a patient, say) {holds}, provided "
-            "that groups are exchangeable. Each split uses one random row per group, so all "
-            "figures weigh groups equally. Nothing is promised for all of a group's samples."
+            "that new groups are drawn at random in the same way as the labelled ones. Each split "
+            "uses one random row per group, so all figures weigh groups equally. Nothing is "
+            "promised for all of a group's samples."
         )
     return (
         f"The {level} level is approximate here: no split cuts through a group, but every row of "
@@ -100,12 +101,13 @@ def _guarantee_of_splits(evaluations: Sequence[Evaluation]) -> str:
 def _guarantee_of_ranking(ranking: Ranking, settings: EvalSettings) -> str:
     if ranking.procedure == "cross":
         return "Cross-conformal sets are guaranteed a coverage of only about 1 − 2α."
-    sample, drawn = "a new sample", "it and the calibration rows are drawn at random alike"
+    sample, unit = "a new sample", "samples"
     if ranking.grouped:
-        sample, drawn = "one random sample from a new group", "groups are drawn at random alike"
+        sample, unit = "one random sample from a new group (a patient, say)", "groups"
     text = (
         f"By {ranking.procedure} conformal prediction, the set of {sample} {_promise(settings)}, "
-        f"provided that {drawn}.{_confidence_promise(settings)}"
+        f"provided that new {unit} are drawn at random in the same way as the labelled ones."
+        f"{_confidence_promise(settings)}"
     )
     rows = int(ranking.calibration_counts.sum())
     if settings.has_one_threshold and rows >= rows_needed(settings.alpha):
@@ -154,7 +156,7 @@ def _ranking_notices(evaluation: Evaluation, ranking: Ranking, *, rows_suffice: 
     absent = [name for name, rows in zip(evaluation.classes, counts, strict=True) if not rows]
     if absent and settings.calibration == "marginal" and counts.any():
         found.append(
-            f"No calibration row is of these classes: {listing(absent)}. They can still appear in "
-            "sets, and the guarantee, an average over all classes, holds."
+            f"No label that calibrates is of these classes: {listing(absent)}. They can still "
+            "appear in sets, and the guarantee, an average over all classes, holds."
         )
     return found

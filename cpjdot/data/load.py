@@ -240,8 +240,8 @@ def _with_splits(target: Domain, data: DataSettings) -> Domain:
         return target
     splits = texts(None if name in bare else name for name in target.splits)
     return replace(target, splits=splits).noting(
-        f"{target.name}: no sample of the split {listing(sorted(bare))} has a label, so they join "
-        "the pool."
+        f"{target.name}: no sample of the split {listing(sorted(bare))} has a label, so they count "
+        "as unlabelled."
     )
 
 

@@ -13,6 +13,12 @@ def absolute(path: str | Path, folder: Path = Path()) -> Path:
     return joined.resolve() if ".." in joined.parts else joined
 
 
+def shortened(path: str | Path) -> str:
+    """Spell a path from the current folder, if it lies below that, for a message."""
+    here = Path.cwd()
+    return str(Path(path).relative_to(here)) if here in Path(path).parents else str(path)
+
+
 def path_parts(written: str) -> list[str]:
     """The names in a path with either kind of slash."""
     return [part for part in re.split(r"[\\/]", written) if part not in ("", ".")]

@@ -190,7 +190,7 @@ def find_model_folder(path: Path) -> Path:
         if (folder / CARD_FILE).exists() or (folder / TENSOR_FILE).exists():
             return folder
     cause = f"holds no {CARD_FILE} or model/{CARD_FILE}" if path.is_dir() else "is not a folder"
-    raise InputError(f"{path} {cause}. Give a model folder, or that of a finished run or sweep.")
+    raise InputError(f"{path} {cause}. Give a model folder, or that of a finished run or search.")
 
 
 def _digest(content: Mapping[str, Any]) -> str:

@@ -30,7 +30,11 @@ def new_parser(module: str, description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=" ".join(program(module)), description=description, allow_abbrev=False
     )
-    parser.add_argument("--config", metavar="NAME_OR_FILE", help="a shipped task, or a YAML file")
+    parser.add_argument(
+        "--config",
+        metavar="NAME_OR_FILE",
+        help="auto (for your own data), a shipped task, or a YAML file",
+    )
     parser.add_argument(
         "--set",
         action="append",
@@ -82,9 +86,14 @@ class _Target(argparse.Action):
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--source", action=_Sources, metavar="PATH", help="the labelled source data (repeatable)"
+        "--source",
+        action=_Sources,
+        metavar="PATH",
+        help="data with many labels: a folder of images or a table (repeatable)",
     )
-    parser.add_argument("--target", action=_Target, metavar="PATH", help="the target data")
+    parser.add_argument(
+        "--target", action=_Target, metavar="PATH", help="data from where the model will be used"
+    )
     parser.add_argument(
         "--labels",
         action="append",

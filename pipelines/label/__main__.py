@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cpjdot.errors import InputError
+from cpjdot.files.paths import shortened
 from cpjdot.names import counted
 from cpjdot.settings import Settings
 from pipelines.command import cli
@@ -97,7 +98,7 @@ def _sheet_path(settings: Settings) -> Path:
 def _progress(sheet: "Sheet") -> str:
     answers = sheet.answers()
     done, unsure = len(answers) - answers.count(None), answers.count(sheet.cannot_tell)
-    text = f"{sheet.path}: {done:,} of {counted(len(answers), 'drawn sample')} answered"
+    text = f"{shortened(sheet.path)}: {done:,} of {counted(len(answers), 'drawn sample')} answered"
     return f'{text}, {unsure:,} with "cannot tell".' if unsure else f"{text}."
 
 

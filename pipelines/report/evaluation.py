@@ -52,7 +52,8 @@ def write_report(
     tables = listing(run.path.name for run in results.runs)
     subject = f"method {summary['method']}" if summary["method"] else tables
     title = title or f"Prediction sets of {subject}"
-    subtitle = f"{words.describe_data(summary)} {words.describe_protocol(summary)}"
+    describers = words.describe_data, words.describe_labels, words.describe_method
+    subtitle = " ".join(describe(summary) for describe in describers)
     write_page(folder / "report.html", title, subtitle, sections)
 
 
@@ -89,9 +90,12 @@ def _answer(summary: Mapping[str, Any]) -> list[Block]:
 def _headline(summary: Mapping[str, Any]) -> Block:
     floor = "at least " if summary.get("confidence") else ""
     remarks = {
-        "set_size": f", of {len(summary['by_class'])}",
-        "coverage": f", target {floor}{100 * (1 - summary['alpha']):g}%",
-        **dict.fromkeys(("accuracy", "empty_rate", "singleton_rate", "conflict_rate"), ""),
+        "set_size": f", of {len(summary['by_class'])} classes",
+        "coverage": f", goal {floor}{100 * (1 - summary['alpha']):g}%",
+        "accuracy": ", of the likeliest class",
+        "empty_rate": "",
+        "singleton_rate": "",
+        "conflict_rate": ", mixing opposed classes",
     }
     if summary["measured_on"] == "left_out":
         remarks["coverage"] += ", met by construction"
@@ -125,7 +129,10 @@ def percent(share: float | None) -> str | None:
 
 def _figure_tables(summary: Mapping[str, Any]) -> list[Block]:
     [_, *alphas], *rows = words.figure_rows(summary)
-    blocks: list[Block] = [table([f"Mean ± {summary['std_is']}", *alphas], rows)]
+    meanings = words.meanings(summary).values()
+    rows = [[name, text, *cells] for (name, *cells), text in zip(rows, meanings, strict=True)]
+    header = [f"Mean ± {summary['std_is']}", "Meaning", *alphas]
+    blocks: list[Block] = [table(header, rows, text_columns=2)]
     if len(summary["runs"]) > 1:
         names = list(METRICS)[:3]
         rows = [

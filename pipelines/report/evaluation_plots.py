@@ -73,7 +73,7 @@ def coverage_histogram(results: Results) -> Plot:
         centres = (edges[1:] + edges[:-1]) / 2
         axes.bar(centres, shares, 0.9 * stride * step, color=BLUE, label="Measured")
         axes.plot(centres, expected, marker="o", markersize=3, color=ORANGE, label="Theory")
-        axes.axvline(1 - summary["alpha"], color="black", linestyle="--", lw=1, label="Target")
+        axes.axvline(1 - summary["alpha"], color="black", linestyle="--", lw=1, label="Goal")
         axes.set(xlabel="Coverage of one split's test rows", ylabel="Share of splits")
         axes.set_ylim(0, 1.25 * max(shares.max(), expected.max()))
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
@@ -110,7 +110,7 @@ def coverage_by_class(summary: Mapping[str, Any]) -> Plot:
         axes.yaxis.set_major_formatter(_percent)
         axes.grid(axis="x", visible=False)
 
-    caption = "By true class. The dashed line is the target."
+    caption = "By true class. The dashed line is the goal."
     if summary["calibration"] != "class":
         caption += " It is promised only for classes that are protected, with --protect CLASS."
     if len(rows) < len(present):
@@ -140,7 +140,7 @@ def coverage_by_size(summary: Mapping[str, Any]) -> Plot:
         axes.set(ylabel="Coverage", ylim=(0, 1.05))
         _size_axes(axes, sizes)
 
-    caption = "Larger dots stand for more sets. No size is promised the target by itself."
+    caption = "Larger dots stand for more sets. No size is promised the goal by itself."
     return plot(draw, "Coverage by set size", caption, height=2.7)
 
 

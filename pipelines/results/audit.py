@@ -182,8 +182,8 @@ def answers(summary: Mapping[str, Any]) -> list[tuple[str, str, str]]:
 def describe_rate(summary: Mapping[str, Any]) -> str:
     return (
         f"A test alarms at p ≤ {summary['test_level']:.2g}, so at most "
-        f"{100 * summary['false_alarm_rate']:g}% of audits alarm on samples that are exchangeable "
-        "with the calibration samples."
+        f"{100 * summary['false_alarm_rate']:g}% of audits alarm on samples that are drawn in "
+        "the same way as those that calibrated the model."
     )
 
 

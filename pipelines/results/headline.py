@@ -18,7 +18,7 @@ def shortfall_warnings(summary: Figures) -> list[str]:
     if exposed := [row for row in clear if not row["guaranteed"]]:
         most_missed = max(exposed, key=lambda row: row["rows"] - row["covered"])
         warnings.append(
-            f"These classes are covered clearly less often than the target: {counts(exposed)}. "
+            f"These classes are covered clearly less often than the goal: {counts(exposed)}. "
             "The guarantee is an average over classes. To guarantee one that matters, add "
             f"{protect_flag(most_missed['class'])}."
         )
@@ -58,9 +58,9 @@ def headline_remarks(summary: Figures) -> list[str]:
 def describe_protected(row: Figures, *, left_out: bool = False) -> str:
     text = f"Protected at {100 * row['target']:g}%: {row['name']}"
     if row["coverage"] is None:
-        text += " has no measured rows"
+        text += " has no measured cases"
     else:
-        text += f" is covered in {row['coverage']:.1%} of {counted(row['rows'], 'row')}"
+        text += f" is covered in {row['coverage']:.1%} of {counted(row['rows'], 'case')}"
         text += ", by construction" * left_out
         if (plain := row["unprotected_coverage"]) is not None:
             text += f" ({plain:.1%} without protection)"
@@ -94,11 +94,12 @@ def _doubts(summary: Figures) -> list[str]:
     if doubtful:
         more = len(doubtful) - DOUBTFUL_SHOWN
         sentences.append(
-            f"Below the target, though not clearly: {counts(doubtful[:DOUBTFUL_SHOWN])}"
+            f"Below the goal, though not clearly: {counts(doubtful[:DOUBTFUL_SHOWN])}"
             f"{f' and {more} more' if more > 0 else ''}."
         )
-    if scarce := summary["scarce_classes"]:
-        sentences.append(f"Too few rows to tell how well they are covered: {listing(scarce)}.")
+    named = {row["class"] for row in summary["short_classes"] if row["clearly"]}
+    if scarce := [name for name in summary["scarce_classes"] if name not in named]:
+        sentences.append(f"Too few labels to tell how well these are covered: {listing(scarce)}.")
     if sentences and not any(row["clearly"] for row in summary["short_classes"]):
         sentences.append("--protect CLASS guarantees a class's own coverage.")
     return [" ".join(sentences)] * bool(sentences)

@@ -59,11 +59,13 @@ def describe_plan(plan: Plan, settings: Settings) -> str:
             f"A coverage of {target} takes at least {plan['fewest']:,} random labels to calibrate "
             f"on, and there are {labels:,}. With fewer, every set holds every class."
         )
-    lines.append(f"To keep {CONFIDENCE:.0%} of draws within")
+    lines.append(
+        f"Coverage varies with the draw of the labels. For {CONFIDENCE:.0%} of draws to give"
+    )
     for row in plan["margins"]:
         more = f"{row['labels'] - labels:,} more" if row["labels"] > labels else "reached"
         lines.append(
-            f"  {target} ± {100 * row['margin']:g}% takes {row['labels']:,} labels"
+            f"  {target} ± {100 * row['margin']:g}%, it takes {row['labels']:,} labels"
             + f" ({more})" * bool(labels)
         )
     lines += map(_describe_protected, plan["protected"])

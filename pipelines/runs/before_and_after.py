@@ -35,7 +35,7 @@ def before_and_after(folder: Path, summary: Mapping[str, Any]) -> Extras:
     blocks = [page.table(["", *names, "Now"], rows), page.paragraph(NOISE)]
     return Extras(
         {"earlier": earlier},
-        [f"Before and after the top-up: {'; '.join(changes)}. {NOISE}"],
+        [f"Before and after the added labels: {'; '.join(changes)}. {NOISE}"],
         [page.Section("Before and after more labels", blocks)],
     )
 

@@ -172,7 +172,7 @@ class Sweep:
         finished = search.total - search.missing
         if search.missing <= 0:
             if self.pick is None:
-                logger.info("The sweep in %s already has %d trials.", self._path, finished)
+                logger.info("The search in %s already has %d trials.", self._path, finished)
             return
         workers, origin = self._ready_cluster.workers, _ranking_rows(self.task, self.settings)
         if self.space.tunes_views:

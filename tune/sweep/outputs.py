@@ -29,6 +29,7 @@ class Outcome:
 
     `origin` says which rows the trials' figures are from. `lines` are printed before the results,
     `metrics` go to MLflow, and `files` are further ones in the folder, by what they hold.
+    `local_files` name samples, and so stay out of MLflow.
     `noise` is the standard error of a trial's objective, if the rows give one.
     """
 
@@ -40,6 +41,7 @@ class Outcome:
     metrics: Mapping[str, float] = field(default_factory=dict)
     files: Mapping[str, str] = field(default_factory=dict)
     noise: Mapping[str, float] = field(default_factory=dict)
+    local_files: Mapping[str, str] = field(default_factory=dict)
 
 
 def end_sweep(
@@ -68,7 +70,7 @@ def end_sweep(
 
     lines = ["", f"{count_states(trials)}.", *_front_lines(trials, winner, space)]
     lines += [*describe_backbones(trials, space), *outcome.lines, "", describe(summary), ""]
-    files = {"Report": "report.html", **outcome.files, "Model": "model"}
+    files = {**outcome.local_files, "Report": "report.html", **outcome.files, "Model": "model"}
     return "\n".join([*lines, *(f"{what:<14}{folder / name}" for what, name in files.items())])
 
 
@@ -113,7 +115,8 @@ def _front_lines(trials: Sequence[Trial], winner: Trial, space: Space) -> list[s
         f"{describe_metrics(trial.metrics, space.objectives)}  {describe_point(trial.parameters)}"
         for trial in front(trials, space.objectives)
     ]
-    return ["The front, on validation rows:", *points] if len(space.objectives) > 1 else []
+    title = "Trials that no other beats on every objective, on validation rows:"
+    return [title, *points] if len(space.objectives) > 1 else []
 
 
 def _point(trial: Trial) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from tune.trials import STATE_WORDS, Trial, front, state_counts
 
 VALIDATION_ROWS = (
     "All figures of the search come from validation rows. The chosen trial's are flattered by "
-    "having been chosen; trust the held-out figures above."
+    "having been chosen; rely on the held-out figures above."
 )
 
 

@@ -33,7 +33,7 @@ logger = logging.getLogger(__name__)
 Runs = dict[Path, Settings]
 
 COMPARED = ("set_size", "coverage", "accuracy", "conflict_rate")
-BASELINES = {"st": "the source's and the target's labels (S+T)", "source": "the source alone"}
+BASELINES = {"st": "the source's and the target's labels", "source": "the source alone"}
 UNKNOWN_GAIN = "What tuning gained is unknown, since trial 0 could not be or was not retrained."
 
 

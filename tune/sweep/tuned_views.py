@@ -14,6 +14,7 @@ from cpjdot.auto.views import Features
 from cpjdot.errors import InputError
 from cpjdot.names import listing
 from pipelines.runs.auto import run_auto
+from pipelines.runs.backlog import FILE as SETS
 from pipelines.runs.backlog import with_backlog
 from pipelines.runs.perform import save_run
 from tune.jobs import Failure, Job, Jobs, Record
@@ -75,7 +76,8 @@ class TunedViews:
         origin = f"Here, validation figures are from {GUIDING_ROWS}."
         metrics = {f"gain/{name}": value for name, value in figures["gain"].items()}
         results = save_run(path, result, task)
-        return Outcome(best[0], results, origin, result.extras, metrics=metrics)
+        files = {"Sets": SETS} if "backlog" in figures else {}
+        return Outcome(best[0], results, origin, result.extras, metrics=metrics, local_files=files)
 
     def _best(self, trials: Sequence[Trial]) -> list[Trial]:
         """Leave out views that trained on samples which a top-up may since have labelled."""

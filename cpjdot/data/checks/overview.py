@@ -34,7 +34,8 @@ def class_counts(task: Task) -> dict[Part, dict[str, int]]:
 def describe(task: Task, settings: EvalSettings, method: str | None = None) -> str:
     """The counts, the calibration that they allow and the task's notices, for a terminal."""
     every_label = protocol_of(method).uses_every_label
-    headers = tuple(protocol_of(method).roles[part].column for part in ALL_PARTS)
+    roles = protocol_of(method).roles
+    headers = {part: roles[part].column for part in ALL_PARTS if len(task.part(part))}
     features = task.source.features
     kind = "images" if features is None else counted(features.shape[1], "feature")
     lines = [f"{len(task.classes)} classes, {kind}", "", *_count_table(task, headers), ""]
@@ -67,15 +68,15 @@ def shortages(task: Task, settings: EvalSettings, method: str | None = None) -> 
     return [notice for notice in notices if notice is not None]
 
 
-def _count_table(task: Task, headers: tuple[str, ...]) -> list[str]:
+def _count_table(task: Task, headers: dict[Part, str]) -> list[str]:
     counts = class_counts(task)
-    parts = [task.part(part) for part in ALL_PARTS]
-    rows = [["class", *headers]]
+    parts = [task.part(part) for part in headers]
+    rows = [["class", *headers.values()]]
     shown = (
         task.classes if len(task.classes) <= CLASSES_SHOWN else task.classes[: CLASSES_SHOWN // 5]
     )
     for name in shown:
-        cells = ["" if part == "unlabeled" else f"{counts[part][name]:,}" for part in ALL_PARTS]
+        cells = ["" if part == "unlabeled" else f"{counts[part][name]:,}" for part in headers]
         rows.append([name if name.isprintable() else repr(name), *cells])
     if more := len(task.classes) - len(shown):
         rows.append([f"and {more:,} more", *[""] * len(parts)])
@@ -90,10 +91,12 @@ def _label_uses(task: Task, settings: EvalSettings) -> str:
     rows = len(task.validation)
     if calibration_trains(rows + len(task.labeled), len(task.classes), settings):
         return (
-            f"The {counted(rows, 'label')} that calibrate also train, by full conformal prediction."
+            f"The same {counted(rows, 'label')} train the model and calibrate it, which means "
+            "setting how large its sets must be (full conformal prediction)."
         )
     return (
-        f"{counted(rows, 'label')} calibrate, by split conformal prediction, and the others train."
+        f"{counted(rows, 'label')} calibrate the model, which means setting how large its sets "
+        "must be, and the others train it (split conformal prediction)."
     )
 
 

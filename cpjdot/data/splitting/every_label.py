@@ -106,7 +106,7 @@ def split_every_label(domains: Domains, settings: Settings) -> Split:
     if data.labels is not None:
         notices.append(
             f"data.labels={data.labels} simulates a budget. Nothing sees the "
-            f"{counted(len(test), 'test row')}, and the pool's labels are hidden."
+            f"{counted(len(test), 'test row')}, and the remaining labels are hidden."
         )
     elif left_out := len(target) - sum(map(len, parts.values())):
         notices.append(

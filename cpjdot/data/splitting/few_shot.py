@@ -69,7 +69,8 @@ def split_target(target: Domain, data: DataSettings, *, seed: int) -> Split:
     if left_out := len(target) - sum(map(len, rows.values())):
         notices.append(
             f"Left out {counted(left_out, 'target sample')} whose group is taken: they exceed "
-            "the shots, or have no label in a labelled part. No group is split between parts."
+            "data.shots, the training labels of each class, or have no label in a labelled part. "
+            "No group is split between parts."
         )
     if target.transductive:
         rows["unlabeled"] += rows["validation"] + rows["heldout"]
@@ -232,12 +233,12 @@ def _shortages(target: Domain, rows: list[int], shots: int) -> list[str]:
     notices = []
     if short := [f"{name} ({taken[name]})" for name in classes if taken[name] < shots]:
         notices.append(
-            f"These classes have too few samples for {counted(shots, 'shot')} outside the held-out "
-            f"part, and train on those there are: {listing(short)}."
+            f"These classes have too few samples outside the held-out part for data.shots={shots} "
+            f"training labels each, and train on those there are: {listing(short)}."
         )
     if spent := [name for name in classes if taken[name] == available[name]]:
         notices.append(
-            f"Every sample of {listing(spent)} is a shot, so coverage is not measured there."
+            f"Every sample of {listing(spent)} is used to train, so coverage is not measured there."
         )
     return notices
 
@@ -252,14 +253,14 @@ def _protocol(
         notices.append(f"The target itself sets these parts: {', '.join(fixed)}.{unused}")
     if brings_pool and hidden:
         notices.append(
-            f"No part is left for {counted(hidden, 'labelled sample')}, which join the pool "
-            "without their labels. To use the labels, raise data.shots or give those rows a split."
+            f"No part is left for {counted(hidden, 'labelled sample')}, whose labels are hidden. "
+            "To use them, raise data.shots, the training labels of each class, or give those rows "
+            "a split."
         )
     elif brings_pool and not fixed:
         notices.append(
-            f"The target brings {counted(len(rows['unlabeled']), 'unlabelled sample')}. They are "
-            "the whole pool, and no label is hidden. Without them, the pool is drawn from the "
-            "labelled samples. With --config auto, every label both trains and calibrates, which "
-            "usually gives smaller sets."
+            f"The target brings {counted(len(rows['unlabeled']), 'unlabelled sample')}. Training "
+            "uses those, so no label is hidden to make unlabelled ones. With --config auto, every "
+            "label both trains and calibrates, which usually gives smaller sets."
         )
     return notices

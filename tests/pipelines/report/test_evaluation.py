@@ -75,7 +75,7 @@ def test_the_answer_comes_first(hostile):
     order = [size, coverage, summary["notices"][0], summary["guarantee"], "Deviation between seeds"]
     places = [page.texts.index(text) for text in order]
     assert places == sorted(places)
-    assert any("Score: randomised APS, per-class" in text for text in page.texts)
+    assert any("score: randomised APS, per-class" in text for text in page.texts)
 
 
 def test_two_rows_and_one_split_still_make_a_report(tmp_path):

@@ -91,8 +91,8 @@ def test_a_class_with_too_few_samples_gives_what_it_has():
     target = domain("a" * 60 + "bb")
     result = split(target, shots=10, heldout_draw="after_shots")
     assert Counter(target.labels[result.rows["labeled"]]) == {"a": 10, "b": 2}
-    assert "b (2)" in notice(result, "too few samples for 10 shots")
-    assert notice(result, "Every sample of b is a shot")
+    assert "b (2)" in notice(result, "for data.shots=10 training labels")
+    assert notice(result, "Every sample of b is used to train")
 
 
 def test_heldout_rows_ignore_the_labels_and_short_shots_are_reported():
@@ -102,7 +102,7 @@ def test_heldout_rows_ignore_the_labels_and_short_shots_are_reported():
     shuffled = np.random.default_rng(0).permutation(labels)
     assert split(domain([*shuffled, *pool]), shots=10).rows["heldout"] == result.rows["heldout"]
     left = 12 - (labels[result.rows["heldout"]] == "b").sum()
-    assert f"b ({left})" in notice(result, "too few samples for 10 shots")
+    assert f"b ({left})" in notice(result, "for data.shots=10 training labels")
 
 
 def test_a_rare_class_has_its_share_of_the_heldout_rows():

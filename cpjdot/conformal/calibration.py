@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import betainc
 
-from cpjdot.conformal.strata import Strata, class_strata, strata_of  # noqa: F401
+from cpjdot.conformal.strata import Strata
 from cpjdot.names import counted, listing
 
 # A chance that equals the confidence asked for must not fall short of it by rounding.

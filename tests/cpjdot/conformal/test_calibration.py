@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from cpjdot.conformal.calibration import (
-    class_strata,
     class_thresholds,
     conformal_rank,
     prediction_sets,
@@ -14,6 +13,7 @@ from cpjdot.conformal.calibration import (
     threshold,
 )
 from cpjdot.conformal.ranks import Ranks
+from cpjdot.conformal.strata import class_strata
 from cpjdot.errors import InputError
 
 

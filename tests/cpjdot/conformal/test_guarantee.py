@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import torch
 
-from cpjdot.conformal.calibration import class_strata, class_thresholds, prediction_sets
+from cpjdot.conformal.calibration import class_thresholds, prediction_sets
 from cpjdot.conformal.evaluation import evaluate
 from cpjdot.conformal.scores import score_matrix
+from cpjdot.conformal.strata import class_strata
 from cpjdot.conformal.summary import measured_law
 from cpjdot.settings.evaluation import EvalSettings
 from tests.cpjdot.conformal.simulated import halves, simulated

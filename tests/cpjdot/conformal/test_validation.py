@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from cpjdot.conformal.calibration import class_strata
 from cpjdot.conformal.evaluation import evaluate
+from cpjdot.conformal.strata import class_strata
 from cpjdot.conformal.validation import _membership_chances, validation_metrics
 from cpjdot.settings.evaluation import EvalSettings
 from tests.cpjdot.conformal.simulated import halves, simulated

@@ -35,12 +35,8 @@ class Ranking:
 
     def take(self, rows: NDArray[np.bool_]) -> "Ranking":
         """Keep some of the ranked rows. The calibration stays as it is."""
-
-        def taken(ranks: Ranks) -> Ranks:
-            return replace(ranks, **{k: v[rows] for k, v in vars(ranks).items() if v is not None})
-
-        plain = self.unprotected and taken(self.unprotected)
-        return replace(self, ranks=taken(self.ranks), unprotected=plain)
+        plain = self.unprotected and self.unprotected.take(rows)
+        return replace(self, ranks=self.ranks.take(rows), unprotected=plain)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Where samples rank among the calibration rows. Sets at every level follow from that."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -44,6 +45,15 @@ class Ranks:
             fallback = self.probabilities.argmax(1) if self.fallback is None else self.fallback
             sets[empty, fallback[empty]] = True
         return sets
+
+    def take(self, rows: NDArray[np.integer] | NDArray[np.bool_]) -> Self:
+        return replace(self, **{k: own[rows] for k, own in vars(self).items() if own is not None})
+
+    @classmethod
+    def joined(cls, parts: Iterable[Self]) -> Self:
+        """Put the samples of one or more parts after each other."""
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(own) for own in fields if own[0] is not None))
 
     @classmethod
     def among(

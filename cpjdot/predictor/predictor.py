@@ -1,6 +1,7 @@
 """A trained and calibrated model, which turns new samples into prediction sets."""
 
 import logging
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -12,6 +13,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 
 from cpjdot.conformal.calibration import class_thresholds, shortage_notice
+from cpjdot.conformal.ranks import Ranks
 from cpjdot.data.domain import Domain
 from cpjdot.errors import InputError
 from cpjdot.names import listing
@@ -28,6 +30,8 @@ from cpjdot.predictor.split import SplitHead
 from cpjdot.predictor.views import AveragedViews
 
 logger = logging.getLogger(__name__)
+
+IMAGES_AT_ONCE = 1024
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +149,9 @@ class Predictor:
         confidence = self._checked_level(alpha, confidence)
         samples = as_samples(inputs, self.card)
         own = self.serving(samples)
-        return own.predict_views(samples, own.views(samples), alpha, never_empty, confidence)
+        return own.predict_views(
+            samples, own._views_in_parts(samples), alpha, never_empty, confidence
+        )
 
     def recalibrate(
         self,
@@ -257,23 +263,25 @@ class Predictor:
         if not len(samples):
             return np.empty((0, len(self.classes)))
         own = self.serving(samples)
-        probabilities = own.head.probabilities(own.views(samples), own.card)
+        probabilities = np.concatenate(
+            [own.head.probabilities(views, own.card) for views in own._views_in_parts(samples)]
+        )
         check_finite(samples, np.isfinite(probabilities.sum(1)))
         return probabilities
 
     def predict_views(
         self,
         samples: Domain,
-        views: Views,
+        parts: Iterable[Views],
         alpha: float,
         never_empty: bool | None = None,
         confidence: float | None = None,
     ) -> Prediction:
-        """Finish `predict` from the samples' `views`, at a level that has been checked."""
+        """Finish `predict` from the views of consecutive `parts`, at a checked level."""
         if not len(samples):
             empty = self.probabilities(samples)
             return Prediction(samples.ids, self.classes, alpha, empty, empty > 0, empty)
-        ranks = self.head.rank(views, self.card)
+        ranks = Ranks.joined(self.head.rank(views, self.card) for views in parts)
         check_finite(samples, np.isfinite(ranks.probabilities.sum(1)))
         if notice := self.seen.notice(samples):
             logger.warning("%s", notice)
@@ -313,6 +321,12 @@ class Predictor:
     @property
     def _parts(self) -> Parts:
         return Parts(self.representations, self.head, self.seen, self.calibration_seen)
+
+    def _views_in_parts(self, samples: Domain) -> Iterator[Views]:
+        """Take images a few at a time, since a searched model makes 100 kB of views from each."""
+        step = IMAGES_AT_ONCE if samples.features is None else len(samples)
+        for start in range(0, len(samples), step):
+            yield self.views(samples.take(np.arange(start, min(start + step, len(samples)))))
 
     def _checked_level(self, alpha: float, confidence: float | None) -> float | None:
         """Return the confidence to use, and log whatever weakens the sets at this level."""

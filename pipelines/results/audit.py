@@ -63,7 +63,7 @@ def audit_model(
     labels, notices = _labels(samples, predictor.classes)
     alpha, confidence = card.eval.alpha if alpha is None else alpha, card.eval.confidence
     views = predictor.views(samples)
-    prediction = predictor.predict_views(samples, views, alpha, confidence=confidence)
+    prediction = predictor.predict_views(samples, [views], alpha, confidence=confidence)
     # Only a head that never trained on the calibration rows treats them as it treats new ones.
     blind = predictor.head.without_calibration_training()
     outputs, expected = blind.probabilities(views, card), blind.calibration_probabilities(card)

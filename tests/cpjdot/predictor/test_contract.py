@@ -135,8 +135,10 @@ def test_sets_follow_the_p_values_and_grow_as_alpha_falls(model, deployed):
     assert np.array_equal(filled.sum(1), narrow.mask.sum(1).clip(min=1))
 
 
-def test_a_set_does_not_depend_on_the_batch(model, deployed):
+def test_a_set_does_not_depend_on_the_batch(model, deployed, monkeypatch):
     together = model.predict(deployed.new, 0.3)
+    monkeypatch.setattr("cpjdot.predictor.predictor.IMAGES_AT_ONCE", 5)
+    assert np.array_equal(model.predict(deployed.new, 0.3).mask, together.mask)
     for rows in ([0], [7, 3], []):
         part = model.predict(deployed.new.take(np.array(rows, dtype=int)), 0.3)
         assert np.array_equal(part.mask, together.mask[rows])

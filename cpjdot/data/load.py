@@ -112,11 +112,13 @@ def split_task(domains: Domains, settings: Settings) -> Task:
     domains = settle_groups(domains, settings.data)
     class_groups, conflicts = class_structure(domains.classes, settings.data)
     extra_cases: tuple[str, ...] = ()
+    picked_labels = 0
     all_are_random = settings.data.random_labels or settings.data.labels is not None
     if domains.target.drawn is not None and not all_are_random:
         takes = strata_of(settings.eval, domains.classes, class_groups).takes_extra_cases
         marked, extra_cases = with_roles(domains.target, set(compress(domains.classes, takes)))
         domains = replace(domains, target=marked)
+        picked_labels = 0 if marked.splits is None else int(is_given(marked.splits).sum())
     given = _given_parts(domains.target)
     if settings.protocol.uses_every_label:
         split = split_every_label(domains, settings)
@@ -154,6 +156,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         embedded_by=domains.embedded_by,
         given_parts=given,
         extra_cases=extra_cases,
+        picked_labels=picked_labels,
         related=target.take(np.array(split.related)) if split.related else None,
         side_coding=domains.side_coding,
         medians=domains.medians,

@@ -81,6 +81,7 @@ class Task:
     medians: tuple[float, ...] | None = None  # of a table without a coding, to fill later gaps
     extra_cases: tuple[str, ...] = ()  # ids of protected classes' labels from outside a random draw
     related: Samples | None = None
+    picked_labels: int = 0  # the other labels from outside that draw, which only train
 
     @property
     def caveats(self) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from pipelines.runs.result import RunResult
 logger = logging.getLogger(__name__)
 
 FILE = "sets.csv"
+NOTABLE_LOSS = 0.005  # of coverage
 NOTE = (
     "These sets have the same guarantee as those of new samples, because each comes from a model "
     "that has not seen its sample."
@@ -50,19 +51,35 @@ def with_backlog(folder: Path, result: RunResult, task: Task) -> RunResult:
     write_sets(prediction, folder / FILE)
 
     paths = None if parts[0].paths is None else np.concatenate([own.paths for own in parts])
+    warning = picking_warning(task.picked_labels, len(ids), level.alpha)
     section = backlog_section(
-        ids, mask, task.classes, paths=paths, pictures=level.pictures, note=NOTE
+        ids, mask, task.classes, paths=paths, pictures=level.pictures, note=warning or NOTE
     )
     size = float(mask.sum(1).mean())
     remark = (
         f"{FILE} has sets for {counted(len(ids), 'unlabelled sample')}, of mean size {size:.2f}."
     )
-    extras = Extras({"backlog": {"samples": len(ids), "set_size": size}}, [remark], [section])
+    remarks = [remark, warning] if warning else [remark]
+    extras = Extras({"backlog": {"samples": len(ids), "set_size": size}}, remarks, [section])
     return replace(result, extras=extras + result.extras)
+
+
+def picking_warning(picked: int, unlabelled: int, alpha: float) -> str | None:
+    """Bound the coverage of what is left after samples were `picked` by hand for labelling.
+
+    The draw that calibrates is from both kinds. At worst, all misses fall on those that are left.
+    """
+    loss = alpha * picked / unlabelled
+    if loss < NOTABLE_LOSS:
+        return None
+    return (
+        f"Warning: {FILE} lacks the {counted(picked, 'sample')} with a label from outside the "
+        "random draw. The guarantee is for them and the unlabelled ones together. If they were the "
+        f"easy ones, coverage in {FILE} can be as low as {max(1 - alpha - loss, 0):.1%}. To avoid "
+        "that, move them from the target to the source."
+    )
 
 
 def _in_order(ids: np.ndarray, chunks: list[tuple[np.ndarray, Ranks]]) -> Ranks:
     places = {name: at for at, name in enumerate(np.concatenate([own for own, _ in chunks]))}
-    order = [places[name] for name in ids]
-    columns = zip(*((own.probabilities, own.below, own.rows) for _, own in chunks), strict=True)
-    return Ranks(*(np.concatenate(column)[order] for column in columns))
+    return Ranks.joined(own for _, own in chunks).take(np.array([places[name] for name in ids]))

@@ -94,7 +94,8 @@ def test_too_few_cases_are_counted(tmp_path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_extra_cases_calibrate_their_class_and_enter_no_other_figure(kind, tmp_path):
-    settings = KINDS[kind].override({"eval.protect": "mel"})
+    """At this level, the three drawn cases alone could never rule their class out."""
+    settings = KINDS[kind].override({"eval.protect": "mel", "eval.alpha": 0.2})
     part, task = settings.protocol.calibrates, TASK.without_heldout() if kind == "auto" else TASK
     rows = task.part(part)
     extra = rows.ids[rows.labels == 2][3:]

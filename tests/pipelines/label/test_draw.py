@@ -91,6 +91,9 @@ def test_labels_from_outside_the_draw_only_train_unless_random_or_protected(clin
         return set(task.validation.ids) | set(task.heldout.ids), set(task.labeled.ids)
 
     assert parts() == parts("--config=mnist-digits") == ({*drawn}, {*others})
+    assert (
+        load_task(clinic.settings(f"--labels={clinic.folder / 'picked.csv'}")).picked_labels == 12
+    )
     assert ill and parts("--protect=<b>ill</b>") == ({*drawn, *ill}, {*others} - {*ill})
     calibrating, training = parts("--random-labels")
     assert len(calibrating) == 42 and calibrating > {*others} and not training

@@ -13,7 +13,7 @@ from cpjdot.predictor_pyfunc import _load_pyfunc
 from cpjdot.settings.loading import load_settings
 from pipelines.results.words import describe
 from pipelines.runs.auto import run_recipes
-from pipelines.runs.backlog import with_backlog
+from pipelines.runs.backlog import picking_warning, with_backlog
 from pipelines.runs.perform import evaluate_runs, perform_run, write_run
 from tests import photos
 from tests.synthetic import blob_task
@@ -113,6 +113,15 @@ def test_no_earlier_sets_remain_once_every_sample_has_a_label(tmp_path):
     task = replace(TASK, unlabeled=TASK.unlabeled.take(slice(0)))
     with_backlog(tmp_path, perform_run(SETTINGS, task), task)
     assert not (tmp_path / "sets.csv").exists()
+
+
+def test_the_backlog_says_what_picking_samples_out_of_it_can_cost(tmp_path):
+    """10% of 120 + 60 samples may be missed, and those 18 are 15% of the 120."""
+    extras = with_backlog(
+        tmp_path, perform_run(SETTINGS, TASK), replace(TASK, picked_labels=60)
+    ).extras
+    assert "can be as low as 85.0%" in extras.remarks[1]
+    assert picking_warning(5, 120, 0.1) is None
 
 
 def test_sets_that_cannot_shrink_are_pointed_out(tmp_path):

@@ -89,7 +89,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         out = cli.output_folder(args.out, "search")
         storage = args.storage and cli.local_path(args.storage, "--storage")
         tracker = Tracker(args.tracking_uri, out)
-    settings = sweep_settings(out, settings, cli.changes_from(args))
+    given = cli.changes_from(args)
+    settings = sweep_settings(out, settings, given)
     check_makes_model(settings.method.name)
     cli.suggest_auto(args)
     space = load_space(args.space or default_space(settings), settings)
@@ -114,7 +115,14 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from tune.sweep.launch import Sweep
 
                 sweep = Sweep(
-                    folder, settings, space, tracker, cluster, storage=storage, pick=args.pick
+                    folder,
+                    settings,
+                    space,
+                    tracker,
+                    cluster,
+                    storage=storage,
+                    pick=args.pick,
+                    given=given,
                 )
                 kind = search_kind(sweep, prune=not args.no_prune, seeds=args.seeds)
                 total = args.trials if args.pick is None else 0

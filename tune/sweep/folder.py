@@ -91,6 +91,15 @@ class SweepFolder(JobFolder):
         if self.manifest.setdefault("split", fingerprint) != fingerprint:
             self.refuse("data", OTHER_DATA)
 
+    def check_source(self, fingerprint: str) -> None:
+        """Refuse another source, also in a top-up: the kept views have learnt the first one."""
+        if self.manifest.setdefault("source", fingerprint) != fingerprint:
+            self.refuse("data", "the source is not the one that its views were tuned on")
+
+    def given_settings(self, keys: Collection[str]) -> list[str]:
+        """Return the keys that the first launch's flags set. For that launch, they are `keys`."""
+        return self.manifest.setdefault("given_settings", sorted(keys))
+
     def check_data(self, fingerprint: str) -> None:
         if self.manifest["data"] not in (None, fingerprint):
             self.refuse("data", OTHER_DATA)

@@ -3,18 +3,19 @@
 import logging
 import math
 import shutil
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Collection, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from cpjdot.auto.tuning import GUIDING_ROWS, check_tunable, with_tuning_defaults
 from cpjdot.conformal.calibration import level_name, rows_needed
 from cpjdot.data.load import fingerprint
 from cpjdot.data.samples import Task
+from cpjdot.data.splitting.few_shot import PARTS
 from cpjdot.errors import InputError
 from cpjdot.models.backbones import check_backbone
 from cpjdot.models.embedding import Embedder, Extracting
@@ -76,13 +77,19 @@ class Sweep:
         *,
         storage: Path | None = None,
         pick: int | None = None,
+        given: Collection[str] = (),
     ) -> None:
-        """Make every refusal that can precede the embedding, and then embed."""
+        """Make every refusal that can precede the embedding, and then embed.
+
+        `given` are the keys of the settings that came from flags.
+        """
         data = check_data([settings])
         [self.task] = data.tasks
         _check_task(self.task, settings, space)
         models = _frozen_models(data, settings, space)
         split = fingerprint(self.task, content=False)
+        if space.tunes_views:
+            folder.check_source(_source_fingerprint(self.task))
         if folder.is_topped_up(split, settings, self.task):
             trials = Study(folder.path / STUDY, space, settings).trials()
             folder.top_up(split, len(trials))
@@ -106,7 +113,9 @@ class Sweep:
         self._tasks = {m.backbone: data.ready_tasks(self._extractor, m)[0] for m in models}
         self.task = self._tasks[settings.model.backbone]
         if space.tunes_views:
-            self.settings = with_tuning_defaults(self.settings, self.task)
+            self.settings = with_tuning_defaults(
+                self.settings, self.task, folder.given_settings(given)
+            )
         names = " ".join(task.embedded_by or "" for task in self._tasks.values()).strip()
         is_unbound = folder.manifest["data"] is None
         folder.check_data(content := fingerprint(replace(self.task, embedded_by=names or None)))
@@ -225,6 +234,12 @@ def _frozen_models(data: CheckedData, settings: Settings, space: Space) -> list[
     for model in models[1:]:
         check_backbone(model)
     return models
+
+
+def _source_fingerprint(task: Task) -> str:
+    """Hash the source alone. Its images are known by their ids, which spares reading them."""
+    parts: dict[str, Any] = dict.fromkeys(PARTS, task.source.take(slice(0)))
+    return fingerprint(replace(task, **parts), content=not task.has_images)
 
 
 def _ranking_rows(task: Task, settings: Settings) -> str:

@@ -8,5 +8,5 @@ settings:
   model.image_size: 168
 variants:
   source only: {method: {name: auto, transport: false}}
-  transport: {method: {name: auto, transport: true, lambda_c: 0}}
-  transport and size: {method: {name: auto, transport: true, lambda_c: 0.05}}
+  transport: {method: {name: auto, transport: true}}
+  large size term: {method: {name: auto, transport: true, lambda_c: 0.1}}

@@ -4,9 +4,12 @@ The saved model has adapted to these samples and not to the rows that calibrate 
 treat the two alike. Here the samples are cut in two by the names of their groups. Each half is
 ranked by a model that adapted only to the other half, and to which it is therefore new. A sample
 whose group has a label is ranked without any label of its half.
+
+A search's trials may see the first half, and a trial's result bears on which of the others are run
+and kept. So tuned views serve only the second half.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +17,7 @@ import torch
 
 from cpjdot.auto.fit import Candidates, adapt, add_labels, scoring
 from cpjdot.auto.model import SAMPLES_AT_ONCE, AutoModel
-from cpjdot.auto.tuning import TunedView, halves
+from cpjdot.auto.tuning import halves
 from cpjdot.auto.views import named_inputs, side_by_side
 from cpjdot.conformal.ranks import Ranks
 from cpjdot.data.samples import Samples, Task
@@ -25,15 +28,13 @@ from cpjdot.settings.auto import AutoSettings
 def rank_backlog(
     task: Task,
     settings: Settings,
-    tuned: Mapping[str, TunedView],
     device: str | torch.device = "cpu",
 ) -> Iterator[tuple[np.ndarray, Ranks]]:
     """Yield the ids and ranks of every unlabelled target sample, a chunk at a time."""
     assert isinstance(settings.method, AutoSettings)
     seed = settings.seed
     for half in (0, 1):
-        unseen = [name for name, view in tuned.items() if half or not view.saw_pool]
-        source = replace(task.source, tuned={name: task.source.tuned[name] for name in unseen})
+        source = task.source if half else replace(task.source, tuned={})
         pool, training, calibrating = (
             own.take(halves(own, seed) != half)
             for own in (task.unlabeled, task.labeled, task.validation)

@@ -243,7 +243,7 @@ def _limits(predictor: Predictor, labelled: NDArray[np.bool_], tested_drift: boo
             predictor.calibration_seen
         ),
         "This model's labels both train and calibrate it, so the false-alarm rate of the tests "
-        "that count misses is measured, and not proved.": predictor.head.trains_on_calibration,
+        "that count misses is approximate, and not proved.": predictor.head.trains_on_calibration,
         "The model was calibrated with eval.per_group=all. If those samples had groups, the "
         "false-alarm rate may be higher.": predictor.card.eval.per_group == "all",
     }

@@ -41,7 +41,7 @@ def with_backlog(folder: Path, result: RunResult, task: Task) -> RunResult:
         return result
     ids = np.concatenate([own.ids for own in parts])
     logger.info("Making sets for %s.", counted(len(ids), "unlabelled sample"))
-    ranks = _in_order(ids, list(rank_backlog(task, settings, fit.tuned, choose_device())))
+    ranks = _in_order(ids, list(rank_backlog(task, settings, choose_device())))
     level = settings.eval
     alphas = strata_of(level, task.classes, task.class_groups).class_alphas(level.alpha)
     mask = ranks.sets(alphas, level.confidence, never_empty=level.never_empty)

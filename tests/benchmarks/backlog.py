@@ -46,14 +46,14 @@ def draw(task, settings):
         return np.mean([own[at, truth[name]] for ids, own in sets for at, name in enumerate(ids)])
 
     plain = [(hidden.ids, assess(saved, [task], settings.eval))]
-    return coverage(rank_backlog(task, settings, {})), coverage(plain)
+    return coverage(rank_backlog(task, settings)), coverage(plain)
 
 
 def seconds_for(rows):
     task = blob_task(width=64, rows=100, shots=0)
     task = replace(task, unlabeled=blob_task(width=64, rows=rows).unlabeled)
     started = time.perf_counter()
-    for _ in rank_backlog(task, load_settings("auto"), {}):
+    for _ in rank_backlog(task, load_settings("auto")):
         pass
     return time.perf_counter() - started
 

@@ -22,8 +22,8 @@ TUNING = SETTINGS.override(TUNING_DEFAULTS | ON_TABLES | {"train.learning_rate":
 ROWS = 8
 
 
-def below(task, tuned=None):
-    chunks = rank_backlog(task, SETTINGS, tuned or {})
+def below(task):
+    chunks = rank_backlog(task, SETTINGS)
     return {name: own for ids, ranks in chunks for name, own in zip(ids, ranks.below, strict=True)}
 
 
@@ -40,7 +40,7 @@ def test_whichever_row_is_left_unlabelled_the_ranks_are_a_permutation(half):
         own = replace(task, validation=rows.take(~new), unlabeled=pool)
         view = tune_view(TUNING, own)[1]
         own = with_tuned(own, {"tuned": view_features(view, SETTINGS, own, device="cpu")})
-        ranks.append(below(own, {"tuned": view})[pool.ids[place]][rows.labels[new][0]])
+        ranks.append(below(own)[pool.ids[place]][rows.labels[new][0]])
     assert sorted(ranks) == list(range(ROWS))
 
 

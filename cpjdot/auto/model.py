@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Self
 
 import numpy as np
@@ -186,7 +186,8 @@ class AutoModel:
 
     def _averaged(self, rows: Sequence[Rows]) -> Tensor:
         each = [ridge.probabilities(own) for ridge, own in zip(self._ridges, rows, strict=True)]
-        return (self.weights[:, None, None] * torch.stack(each)).sum(0)
+        # One head after another, since `sum(0)` rounds a row by its place in the batch.
+        return reduce(torch.add, map(torch.mul, self.weights, each))
 
     @true_float32()
     def _left_out(self, score: Score) -> tuple[NDArray[np.float32], NDArray[np.float32]]:

@@ -3,7 +3,6 @@
 import json
 import logging
 import re
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +57,10 @@ def test_a_target_without_labels_gets_a_count_and_a_command(tmp_path, capsys, ca
     assert "--count 90\n" in capsys.readouterr().out and "try --config" not in caplog.text
 
 
+def interrupt(*_, **__):
+    raise KeyboardInterrupt
+
+
 def test_a_top_up_embeds_nothing_keeps_the_earlier_result_and_shows_both(
     tmp_path, store, capsys, monkeypatch
 ):
@@ -84,7 +87,7 @@ def test_a_top_up_embeds_nothing_keeps_the_earlier_result_and_shows_both(
 
     monkeypatch.setattr(Extractor, "extract", lambda *_: pytest.fail("It embedded again."))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(perform, "perform_run", lambda *_, **__: signal.raise_signal(signal.SIGINT))
+        patch.setattr(perform, "perform_run", interrupt)
         launch(20)
     launch(30)
     assert [path.name for path in (out / "earlier").iterdir()] == ["1"]

@@ -104,7 +104,7 @@ def test_training_refuses_the_folder_of_other_settings(run, change, message):
 def test_training_refuses_the_folder_of_other_data(run):
     other = run.folder.parent / "source.parquet"
     with pytest.raises(InputError, match="changed data"):
-        train.main([*run.flags, f"--target={other}"])
+        train.main([*(f for f in run.flags if not f.startswith("--target")), f"--target={other}"])
     assert runs_in(run.uri)["run"].info.status == "FINISHED"
 
 

@@ -70,7 +70,7 @@ def test_a_transductive_run_promises_nothing_until_recalibrated(folders, result,
     assert "not guaranteed" in evaluate_runs([tmp_path]).summary["guarantee"]
     predictor, new = Predictor.load(tmp_path), blob_task(seed=1).heldout
     names = [TASK.classes[label] for label in new.labels]
-    predictor.recalibrate(new.features, names).predict(new.features)
+    predictor.recalibrate(new.features, names).predict(blob_task(seed=2).heldout.features)
     assert not caplog.records
     predictor.predict(new.features)
     assert "Recalibrate" in caplog.text

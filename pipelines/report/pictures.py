@@ -35,8 +35,8 @@ def picture_sections(
     sizes, order = sets.sum(1), np.random.default_rng(0).permutation(len(sets))
     missed = np.where(labels >= 0, ~sets[np.arange(len(sets)), labels], sizes == 0)
     kinds = {
-        "One class in the set": ~missed & (sizes == 1),
-        "Several classes in the set": ~missed & (sizes > 1),
+        "One class in the set, not counting misses": ~missed & (sizes == 1),
+        "Several classes in the set, not counting misses": ~missed & (sizes > 1),
         "Missed: the true class is not in the set": missed,
     }
 

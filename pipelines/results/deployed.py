@@ -44,7 +44,7 @@ def describe_promise(
     covered = predictor.head.covers_own_rows(card, alpha, confidence)
     if short := clearly_short(covered, labels, card.classes, card.strata.class_alphas(alpha)):
         text = (
-            f"Among those samples, these classes are clearly covered less often: {counts(short)}."
+            f"Among its own labels, these classes are clearly covered less often: {counts(short)}."
         )
         command = protect_command(model, short, card)
         lines.append(f"{text} To guarantee one:\n    {command}" if command else text)
@@ -75,10 +75,10 @@ def recalibrate_command(*arguments: str) -> str:
 
 
 def protect_command(model: str, short: Sequence[Mapping[str, Any]], card: ModelCard) -> str | None:
-    """Spell the command that protects the first of the `short` classes that shares a stratum."""
+    """Spell the command that protects the most missed `short` class that shares a stratum."""
     strata = card.strata
     shared = np.bincount(strata.of_class)[strata.of_class] > 1
-    for row in short:
+    for row in sorted(short, key=lambda row: row["covered"] - row["rows"]):
         if shared[card.classes.index(row["class"])]:
             return f"{recalibrate_command(model)} {protect_flag(row['class'])} --out protected"
     return None

@@ -153,8 +153,9 @@ class Retraining:
             logger.warning("%s %s", failed, failure.cause)
 
         if runs:
-            names = ", ".join(dict.fromkeys(folder.parent.name for folder in runs))
-            logger.info("Retraining on fresh seeds: %s.", names)
+            names = dict.fromkeys(folder.parent.name for folder in runs)
+            told = (f"{n} (plain training, to compare)" if n in BASELINES else n for n in names)
+            logger.info("Retraining on fresh seeds: %s.", ", ".join(told))
         for folder, settings in runs.items():
             name = f"{folder.parent.name}-{folder.name}"
             yield Job(

@@ -73,7 +73,10 @@ class TunedViews:
         for trial in best:
             row = by_name[view_name(trial.number)]
             sweep.progress.log(trial, {f"view/{k}": row[k] for k in ("weight", "set_size")})
-        origin = f"Here, validation figures are from {GUIDING_ROWS}."
+        origin = (
+            f"The model holds {listing(self._views)} as views, and the best is shown as chosen. "
+            f"Here, validation figures are from {GUIDING_ROWS}."
+        )
         metrics = {f"gain/{name}": value for name, value in figures["gain"].items()}
         results = save_run(path, result, task)
         files = {"Sets": SETS} if "backlog" in figures else {}

@@ -12,7 +12,13 @@ from sklearn.utils.validation import column_or_1d
 from cpjdot.conformal.splits import group_codes
 from cpjdot.data.coding import has_gaps
 from cpjdot.data.domain import Domain, Domains, Expected, Grouping, Texts, texts
-from cpjdot.data.groups.subjects import FEW_GROUPS, check_group_by, trusted_groups
+from cpjdot.data.groups.subjects import (
+    ARGUMENT,
+    FEW_GROUPS,
+    check_group_by,
+    gap_warnings,
+    trusted_groups,
+)
 from cpjdot.data.inputs import with_related_in_memory
 from cpjdot.data.matching.columns import coded, with_medians
 from cpjdot.data.readers.files import is_image_file
@@ -25,6 +31,7 @@ from cpjdot.estimator.labels import (
     settle_one_domain,
     settle_two_domains,
     unseen_classes,
+    unsigned_marker,
 )
 from cpjdot.names import Alert, listing, name_key
 from cpjdot.predictor.inputs import as_texts
@@ -64,14 +71,16 @@ def as_domains(
     rows: Rows, y: Any, settings: Settings, *, sample_domain: Any, groups: Any
 ) -> tuple[Domains, NDArray[Any]]:
     """Return the two domains, and their classes as values of `y`."""
-    data, (labels, values) = settings.data, label_names(y)
+    data, marker = settings.data, unsigned_marker(y, sample_domain)
+    labels, values = label_names(y, marker)
     _check_length("y", labels, len(rows[0] if isinstance(rows, tuple) else rows))
     whole = _read_rows(rows, labels, data)
     if groups is not None:
         _check_length("groups", given := as_texts(groups), len(whole))
-        whole = replace(whole, groups=given, grouping=Grouping("the argument groups"))
+        gaps = gap_warnings(ARGUMENT, given)
+        whole = replace(whole, groups=given, grouping=Grouping(ARGUMENT, ignored=gaps))
     if sample_domain is None:
-        whole = settle_one_domain(with_related_in_memory(whole, data), data)
+        whole = settle_one_domain(with_related_in_memory(whole, data), data, marker)
         classes, sorted_values, doubts = found_classes(whole.labels, values, data)
         related = trusted_groups(whole.name, whole.groups, whole.grouping)[0]
         in_source = _stand_in_source(
@@ -80,7 +89,7 @@ def as_domains(
         source, target = _divide(whole, in_source & whole.has_label, ~in_source)
     else:
         in_source = _source_rows(sample_domain, whole.has_label)
-        source, target = _divide(whole, in_source, ~in_source)
+        source, target = _divide(_with_gaps_of(whole, ~in_source), in_source, ~in_source)
         source, target = (with_related_in_memory(side, data) for side in (source, target))
         source, target = settle_two_domains(source, target, data)
         both = np.concatenate([source.labels, target.labels])
@@ -131,6 +140,17 @@ def _read_rows(rows: Rows, labels: Texts, data: DataSettings) -> Domain:
     if paths is not None:
         return replace(whole, paths=texts(paths)).noting(*notices)
     return read_content(table, whole.noting(*notices), others, data, Expected())
+
+
+def _with_gaps_of(whole: Domain, in_target: NDArray[np.bool_]) -> Domain:
+    """Judge blank groups by the target's rows alone. The source's could hide them, or add some."""
+    if (groups := whole.groups) is None:
+        return whole
+    grouping = whole.grouping
+    place = grouping.by or f"the column {grouping.columns[0]}"
+    others = [text for text in grouping.ignored if text not in gap_warnings(place, groups)]
+    ignored = (*others, *gap_warnings(place, groups[in_target]))
+    return replace(whole, grouping=replace(grouping, ignored=ignored))
 
 
 def _divide(

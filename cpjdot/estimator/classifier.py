@@ -130,7 +130,8 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
             domains, classes = as_domains(
                 rows, y, settings, sample_domain=sample_domain, groups=groups
             )
-        spent = caller_caveats(has_groups=groups is not None)
+        seeks_groups = domains.target.groups is None and settings.data.group_by == "auto"
+        spent = caller_caveats(has_groups=groups is not None, seeks_groups=seeks_groups)
         domains = replace(domains, target=domains.target.noting(*spent))
         if domains.source.features is None:
             check_backbone(settings.model)

@@ -15,7 +15,7 @@ from cpjdot.data.matching.class_maps import map_classes
 from cpjdot.data.matching.classes import class_doubts, read_as_classes
 from cpjdot.data.matching.markers import without_stray_markers
 from cpjdot.errors import InputError
-from cpjdot.names import Alert, Caveat, counted, is_missing, listing, name_key, tally
+from cpjdot.names import BLANKS, Alert, Caveat, counted, is_missing, listing, name_key, tally
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.labels import with_model_labels
 from cpjdot.settings.data import DataSettings
@@ -25,16 +25,37 @@ UNLABELED = (-1, "-1", "")
 DOUBTFUL = ("none", "unknown")
 
 
-def label_names(y: Any) -> tuple[Texts, dict[str, Any]]:
-    """Return each row's label as text, or None, and the value of `y` behind each text, sorted."""
+def unsigned_minus_one(y: Any) -> int | None:
+    """Return what −1 becomes in an unsigned `y`, if `y` has that but not the number before it."""
+    if not hasattr(y, "dtype") or (cells := np.asarray(y)).dtype.kind != "u":
+        return None
+    top = np.iinfo(cells.dtype).max
+    return top if top in cells and top - 1 not in cells else None
+
+
+def unsigned_marker(y: Any, sample_domain: Any) -> int | None:
+    """Return `unsigned_minus_one`, unless a source row has it or it is one of only two labels."""
+    if (top := unsigned_minus_one(y)) is None:
+        return None
+    cells, domains = np.ravel(y), np.ravel(sample_domain)
+    has_signs = domains.shape == cells.shape and domains.dtype.kind in "if"
+    in_source = has_signs and top in cells[domains > 0]
+    return None if in_source or len(np.unique(cells)) < 3 else top
+
+
+def label_names(y: Any, marker: int | None = None) -> tuple[Texts, dict[str, Any]]:
+    """Return each row's label as text, or None, and the value of `y` behind each text, sorted.
+
+    `marker` is one more number that stands for no label.
+    """
     if y is None:
         raise InputError("SetClassifier requires y to be passed, but the target y is None.")
     if isinstance(y, list | tuple):
         y = np.array(y, dtype=object)  # or a −1 among names would become text
     cells = pd.Series(column_or_1d(y, warn=True))
     blank = cells.isna() | cells.isin(UNLABELED)
-    if cells.dtype.kind == "u" and not (cells == (top := np.iinfo(cells.dtype).max) - 1).any():
-        blank |= cells == top  # what −1 becomes without a sign
+    if marker is not None:
+        blank |= cells == marker
     if len({isinstance(cell, str) for cell in cells[~blank]}) > 1:
         blank |= cells.map(lambda cell: isinstance(cell, str) and is_missing(cell))
         if any(isinstance(cell, str) for cell in cells[~blank]):
@@ -50,19 +71,30 @@ def label_names(y: Any) -> tuple[Texts, dict[str, Any]]:
     return names, {str(value): value for value in np.unique(labels).tolist()}
 
 
-def settle_one_domain(rows: Domain, data: DataSettings) -> Domain:
-    """Map the classes and blank the markers of rows that all come from one place."""
+def settle_one_domain(rows: Domain, data: DataSettings, marker: int | None) -> Domain:
+    """Map the classes and blank the markers of rows that all come from one place.
+
+    `marker` is a number that `label_names` has blanked already.
+    """
+    if marker is not None:
+        text = (
+            f"In y, {marker} is read as no label, since −1 becomes that in an unsigned type. If it "
+            "is a class, convert y with astype(int)."
+        )
+        rows = rows.noting(Alert(text))
     rows = map_classes(rows.take(np.arange(0)), rows, data)[1]
     declared = set((data.class_map or {}).values())
     names = set(rows.labels) - {None} - declared
-    if markers := {name for name in names if is_missing(name) and name_key(name) not in DOUBTFUL}:
+    # One of only two labels, as in "+" and "-", must be a class for there to be any sets.
+    unsure = {*DOUBTFUL, *(BLANKS if len(set(rows.labels) - {None}) == 2 else ())}
+    if markers := {name for name in names if is_missing(name) and name_key(name) not in unsure}:
         text = (
             f"In y, {tally(n for n in rows.labels if n in markers)} is read as no label. If it is "
             "a class, rename it."
         )
         labels = texts(None if name in markers else name for name in rows.labels)
         rows = replace(rows, labels=labels).noting(Alert(text))
-    if doubtful := sorted(name for name in names if name_key(name) in DOUBTFUL):
+    if doubtful := sorted(name for name in names if name_key(name) in unsure):
         text = (
             f"In y, {listing(doubtful)} is taken for a class. If it marks a missing label, the "
             "coverage is wrong: write None there."
@@ -115,9 +147,12 @@ def found_classes(
 
 def accuracy(likeliest: NDArray[np.integer], y: Any, weights: Any, card: ModelCard) -> float:
     """Return the share of the labelled rows whose `likeliest` class is the one in `y`."""
-    labels = label_names(y)[0]
+    top = unsigned_minus_one(y)
+    labels = label_names(y, None if str(top) in card.classes else top)[0]
     check_consistent_length(likeliest, labels, weights)
     rows = with_model_labels(Domain("y", texts(map(str, range(len(labels)))), labels), card)
+    unknown = {n for n in set(rows.labels) - {None, *card.classes} if name_key(n) in DOUBTFUL}
+    rows = replace(rows, labels=texts(None if name in unknown else name for name in rows.labels))
     if not len(rows := rows.take(rows.has_label)):
         raise InputError("y has no label, so there is nothing to score. Give labelled rows.")
     kept = rows.ids.astype(int)

@@ -9,6 +9,8 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
+from cpjdot.data.groups.subjects import FEWEST_GUESSED, unit_columns
+from cpjdot.data.tables.frames import as_pandas, is_frame
 from cpjdot.errors import InputError
 from cpjdot.names import Caveat
 
@@ -62,9 +64,10 @@ def predict_set(estimator: Any, X: Any, alpha: float | None = None) -> NDArray[n
     )
 
 
-def caller_caveats(*, has_groups: bool) -> list[str]:
+def caller_caveats(*, has_groups: bool, seeks_groups: bool) -> list[str]:
     """Warn if a search or a pipeline that is fitting the classifier has already used its labels.
 
+    With `seeks_groups`, also warn if the pipeline was given a patient column that has not arrived.
     scikit-learn does not tell an estimator who fits it, so this looks at the calls in progress.
     """
     caveats: dict[str, None] = {}
@@ -74,6 +77,14 @@ def caller_caveats(*, has_groups: bool) -> list[str]:
         caller = (
             frame.f_locals.get("self") if is_sklearn and frame.f_code.co_name == "fit" else None
         )
+        may_hide = seeks_groups and isinstance(caller, Pipeline)
+        if may_hide and (column := _patient_column(frame.f_locals.get("X"))):
+            text = (
+                f"The pipeline's earlier steps hide the column {column}, so related rows count as "
+                "unrelated, and the coverage is not guaranteed. Give that column to the last step "
+                "as groups, or set data.group_by=none if the rows are unrelated."
+            )
+            caveats[Caveat(text)] = None
         if isinstance(caller, Pipeline) and (readers := _label_readers(caller)):
             text = (
                 f"The pipeline's step {readers[0]} learnt from the labels that now calibrate, so "
@@ -90,6 +101,18 @@ def caller_caveats(*, has_groups: bool) -> list[str]:
             caveats[Caveat(text)] = None
         frame = frame.f_back
     return list(caveats)
+
+
+def _patient_column(X: Any) -> str | None:
+    """Find a frame's column that is named for patients or the like, and joins some of its rows."""
+    if not is_frame(X):
+        return None
+    table = as_pandas(X)
+    for column in unit_columns(name for name in table.columns if isinstance(name, str)):
+        cells = table[[column]].dropna()
+        if FEWEST_GUESSED <= len(cells.drop_duplicates()) < len(cells):
+            return column
+    return None
 
 
 def _earlier_steps(pipeline: Pipeline) -> list[Any]:

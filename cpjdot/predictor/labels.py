@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cpjdot.data.domain import Domain, Grouping
-from cpjdot.data.groups.subjects import trusted_groups
+from cpjdot.data.domain import Domain, Grouping, texts
+from cpjdot.data.groups.subjects import ARGUMENT, gap_warnings, trusted_groups
 from cpjdot.data.inputs import with_related_in_memory
 from cpjdot.data.matching.class_maps import map_new_labels
-from cpjdot.data.matching.classes import read_as_classes
+from cpjdot.data.matching.classes import match_names, read_as_classes
 from cpjdot.data.readers.label_batches import with_label_files
 from cpjdot.data.splitting.draws import with_draws
 from cpjdot.errors import InputError
-from cpjdot.names import Caveat, listing
+from cpjdot.names import Alert, Caveat, listing
 from cpjdot.predictor.folder import ModelCard
 from cpjdot.predictor.inputs import NAME, as_samples, as_texts, log_alerts
 from cpjdot.predictor.tables import reading_of
@@ -41,7 +41,7 @@ def calibration_samples(
     """Read samples to calibrate on, so that each label is a class of the model, or None.
 
     `labels` and `groups` replace the input's own. If such labels are all the model's class names,
-    no class map applies to them.
+    no class map applies to them, with a warning where one would have changed them.
     """
     samples = read = as_samples(inputs, card)
     rules = card
@@ -49,11 +49,13 @@ def calibration_samples(
         given = _one_each("labels", labels, len(samples))
         samples = replace(samples, labels=given, has_model_labels=False)
         if not read_as_classes(samples, card.classes)[1]:
+            samples = samples.noting(*_unapplied_maps(samples, card))
             unmapped = card.reading | {"class_map": None, "target_class_map": None}
             rules = card.model_copy(update={"reading": unmapped})
     if groups is not None:
         given = _one_each("groups", groups, len(samples))
-        samples = replace(samples, groups=given, grouping=Grouping())
+        gaps = gap_warnings(ARGUMENT, given)
+        samples = replace(samples, groups=given, grouping=Grouping(ignored=gaps))
     elif samples.name == NAME:
         samples = with_related_in_memory(samples, reading_of(card)[0])
     samples = with_model_labels(samples, rules)
@@ -66,6 +68,26 @@ def calibration_samples(
     if not samples.has_label.any():
         raise InputError(f"{samples.name} has no labelled samples. Give labels to calibrate on.")
     return samples
+
+
+def _unapplied_maps(samples: Domain, card: ModelCard) -> list[str]:
+    """Warn of labels that name one class as they are, and another after the model's class maps."""
+    names = texts(sorted(set(samples.labels[samples.has_label])))
+    mapped = map_new_labels(Domain(samples.name, names, names), reading_of(card)[0])
+    own = match_names([*names, *mapped.labels], card.classes)
+    changed = [
+        f"{name} to {other}"
+        for name, other in zip(mapped.ids, mapped.labels, strict=True)
+        if own.get(name) != own.get(other)
+    ]
+    if not changed:
+        return []
+    text = (
+        "The labels are taken as the model's class names, though its class map turns "
+        f"{listing(changed)}. If they are written as the target's were, the sets are wrong: map "
+        "them first, or give them as the input's column `label`."
+    )
+    return [Alert(text)]
 
 
 def _one_each(name: str, values: ArrayLike, rows: int) -> NDArray[np.object_]:

@@ -16,6 +16,8 @@ from cpjdot.settings.data import DataSettings
 FEWEST_GUESSED = 5
 # A column called `group` is always obeyed, but with fewer values it draws a notice.
 FEW_GROUPS = 10
+# What messages call the groups that a caller in Python gives.
+ARGUMENT = "the argument groups"
 
 _ID = r"(u{0,2}id|identifier|nbr|barcode|submitter_id)"
 _NUMBER = rf"_?({_ID}|key|no\.?|nr\.?|num|number|idx|index|(file_?)?name|code|#)"
@@ -51,8 +53,8 @@ def column_groups(
     found = ((column, _unit_names(read(column))) for column in unit_columns(columns))
     units = {column: names for column, names in found if names is not None}
     if group_by != "auto" and (chosen := by_key.get(name_key(group_by))) and group_by != "group":
-        named = read(chosen)
-        return named, Grouping(f"the column {chosen}", (chosen,), ignored=_gaps(chosen, named))
+        named, by = read(chosen), f"the column {chosen}"
+        return named, Grouping(by, (chosen,), ignored=gap_warnings(by, named))
     groups = read(by_key["group"]) if "group" in by_key else None
     if groups is None and units and group_by != "group":
         first, *others = units
@@ -63,7 +65,8 @@ def column_groups(
             groups[blank] = texts(
                 name and owners.get(name, f"{column} {name}") for name in units[column][blank]
             )
-        return groups, Grouping(f"the column {first}", tuple(units), True, _gaps(first, groups))
+        by = f"the column {first}"
+        return groups, Grouping(by, tuple(units), True, gap_warnings(by, groups))
     ignored = tuple(
         f"the column {column} is ignored, though it joins samples that the split keeps apart. "
         f"{_RISK} To group by it, set data.group_by={column}."
@@ -73,10 +76,11 @@ def column_groups(
     if groups is None:
         return None, Grouping(ignored=ignored[:1])
     column = by_key["group"]
-    return groups, Grouping(columns=(column,), ignored=(*ignored, *_gaps(column, groups))[:1])
+    gaps = gap_warnings(f"the column {column}", groups)
+    return groups, Grouping(columns=(column,), ignored=(*ignored, *gaps)[:1])
 
 
-def _gaps(column: str, groups: Texts) -> tuple[str, ...]:
+def gap_warnings(place: str, groups: Texts) -> tuple[str, ...]:
     """Warn if most rows have no group, or if each is written only on the first of its rows."""
     given = groups[is_given(groups)]
     blank = len(groups) - len(given)
@@ -84,7 +88,7 @@ def _gaps(column: str, groups: Texts) -> tuple[str, ...]:
     if not len(given) or blank <= max(FEWEST_GUESSED, len(groups) * (0.1 if only_once else 0.5)):
         return ()
     text = (
-        f"{blank:,} of {len(groups):,} rows are blank in the column {column}, and each counts as "
+        f"{blank:,} of {len(groups):,} rows are blank in {place}, and each counts as "
         f"unrelated to all others. {_RISK} Write the group in every one of its rows."
     )
     return (text,)

@@ -118,6 +118,70 @@ def test_doubtful_labels_warn(marker, domain, words, classes):
     assert len(model.classes_) == classes
 
 
+def test_255_is_a_class_where_it_can_be_no_marker_and_else_draws_a_warning():
+    rows, greys = X[:120], np.array([0, 85, 170, 255], np.uint8)[Y[:120]]
+    model = SetClassifier().fit(rows, greys, np.repeat([1, -1], 60))
+    assert model.classes_.tolist() == [0, 85, 170, 255]
+    assert model.score(rows, greys) == (model.predict(rows) == greys).mean()
+    assert SetClassifier().fit(rows, greys // 255 * 255).classes_.tolist() == [0, 255]
+    with pytest.warns(UserWarning) as caught:
+        assert SetClassifier().fit(rows, greys).classes_.tolist() == [0, 85, 170]
+    assert any("255 is read as no label" in str(warning.message) for warning in caught)
+
+
+def test_a_marker_is_a_class_if_it_is_one_of_two_labels():
+    with pytest.warns(UserWarning, match="- is taken for a class"):
+        model = SetClassifier().fit(X[:120], np.where(Y[:120] < 2, "+", "-"))
+    assert model.classes_.tolist() == ["+", "-"]
+
+
+@pytest.mark.filterwarnings("ignore:The target's label unknown")
+@pytest.mark.parametrize("labels", [np.array(named("unknown")), Y.astype(np.uint8)])
+def test_what_fit_reads_as_no_label_is_not_scored(fitted, labels):
+    model = SetClassifier().fit(X, labels, sample_domain=DOMAIN)
+    assert model.score(X, labels) == fitted.score(X, Y)
+
+
+@pytest.mark.parametrize("as_column", [True, False])
+def test_blank_groups_are_judged_by_the_target_alone(as_column):
+    def warnings_of(patients):
+        frame = pd.DataFrame(X).add_prefix("x")
+        rows, groups = (frame.assign(patient=patients), None) if as_column else (frame, patients)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            SetClassifier().fit(rows, Y, DOMAIN, groups)
+        return " ".join(str(warning.message) for warning in caught)
+
+    row = np.arange(len(X))
+    patients, in_target = np.array([f"P{n}" for n in row // 4], object), np.asarray(DOMAIN) < 0
+    first_rows_only = np.where(in_target & (row % 4 > 0), None, patients)
+    assert f"of {in_target.sum()} rows are blank" in warnings_of(first_rows_only)
+    assert "blank" not in warnings_of(np.where(in_target, row.astype(str), None))
+
+
+def test_a_pipeline_that_hides_the_patients_warns(quiet):
+    frame = pd.DataFrame(X[:120]).add_prefix("x").assign(patient_id=np.arange(120) // 2)
+    pipeline = make_pipeline(StandardScaler(), SetClassifier())
+    with pytest.warns(UserWarning, match="hide the column patient_id"):
+        pipeline.fit(frame, Y[:120])
+    make_pipeline(SetClassifier()).fit(frame, Y[:120])
+    with sklearn.config_context(enable_metadata_routing=False):
+        pipeline.fit(frame, Y[:120], setclassifier__groups=frame["patient_id"])
+
+
+def test_recalibrating_warns_of_a_skipped_class_map_and_of_blank_groups(fitted, caplog):
+    swap = {"data.target_class_map": {"0": "1", "1": "0"}}
+    swapped = SetClassifier(settings=swap).fit(X, Y, sample_domain=DOMAIN)
+    labels = TASK.heldout.labels
+    fitted.predictor_.recalibrate(NEW, labels)
+    assert "class map" not in caplog.text
+    swapped.predictor_.recalibrate(NEW, labels)
+    assert "class map turns 0 to 1, 1 to 0" in caplog.text
+    groups = [None if row % 4 else row for row in range(len(NEW))]
+    assert fitted.predictor_.recalibrate(NEW, labels, groups=groups).card.caveats == 1
+    assert "blank in the argument groups" in caplog.text
+
+
 def test_a_frame_keeps_the_columns_that_only_look_suspect():
     frame = pd.DataFrame({"x": X[:120, 0], "day": range(120), "class": np.arange(120) % 3})
     frame = frame.assign(group=["low", "high"] * 60, grade=["1", "2", "3a"] * 40, scan_id=7)

@@ -23,7 +23,7 @@ from cpjdot.data.domain import (
     texts,
 )
 from cpjdot.data.groups.copies import copy_notices
-from cpjdot.data.groups.subjects import check_group_by, settle_groups
+from cpjdot.data.groups.subjects import check_group_by, given_grouping, settle_groups
 from cpjdot.data.images.decoding import content_digest
 from cpjdot.data.images.levels import level_rule, shared_levels
 from cpjdot.data.inputs import locate_input, read_samples
@@ -160,7 +160,7 @@ def split_task(domains: Domains, settings: Settings) -> Task:
         related=target.take(np.array(split.related)) if split.related else None,
         side_coding=domains.side_coding,
         medians=domains.medians,
-        grouped_by=() if domains.target.groups is None else domains.target.grouping.columns[:1],
+        grouped_by=given_grouping(domains.target),
     )
     return replace(task, notices=(*task.notices, *sampling_caveats(task)))
 

@@ -22,7 +22,7 @@ from cpjdot.data.checks.integrity import verify_domains
 from cpjdot.data.checks.overview import shortages
 from cpjdot.data.domain import Domain
 from cpjdot.data.load import split_task
-from cpjdot.data.tables.frames import as_pandas, is_frame
+from cpjdot.data.tables.frames import as_pandas, has_column_names, is_frame
 from cpjdot.errors import InputError
 from cpjdot.estimator.arguments import as_domains, image_paths
 from cpjdot.estimator.labels import accuracy
@@ -260,7 +260,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         card, names = self.predictor_.card, getattr(self, "feature_names_in_", None)
         X = as_pandas(X) if is_frame(X) else X
         # Named columns are found by name, in any order, and ids need not come along.
-        if not (card.takes_images or (names is not None and _has_names(X))):
+        if not (card.takes_images or (names is not None and has_column_names(X))):
             with _as_input_errors():
                 X = self._table(X, reset=False)
             X = X if names is None else pd.DataFrame(X, columns=names)
@@ -273,7 +273,7 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
         """Check a frame's shape, and keep its columns' kinds. Anything else must be numbers."""
         if isinstance(X, pd.DataFrame) and min(X.shape) > 0:
             is_numeric = all(kind.kind in "biuf" for kind in set(X.dtypes))
-            if _has_names(X) or not is_numeric:
+            if has_column_names(X) or not is_numeric:
                 return validate_data(self, X, reset=reset, skip_check_array=True).rename(
                     columns=str
                 )
@@ -282,10 +282,6 @@ class SetClassifier(ClassifierMixin, BaseEstimator):
             self, X, reset=reset, accept_sparse="csr", ensure_all_finite="allow-nan"
         )
         return matrix.toarray() if issparse(matrix) else matrix
-
-
-def _has_names(X: Any) -> bool:
-    return isinstance(X, pd.DataFrame) and not isinstance(X.columns, pd.RangeIndex)
 
 
 @contextmanager

@@ -59,7 +59,7 @@ class ModelCard(Section):
     medians: tuple[float, ...] | None = None  # fill the gaps of new samples if there is no coding
     side_coding: Coding | None = None  # makes `side` from `data.side_columns`
     reading: dict[str, Any] = Field(default_factory=dict)  # the `READING` settings of the run
-    grouped_by: tuple[str, ...] = ()  # the column that named the target's groups, if one did
+    grouped_by: tuple[str, ...] = ()  # the column or argument that named the target's groups
     architecture: Architecture
     model: ModelSettings
     backbone_config: dict[str, Any] | None = None  # a timm or Hugging Face model's own

@@ -20,7 +20,7 @@ from cpjdot.data.domain import Domain, Texts, blanks, texts
 from cpjdot.data.provenance import differences, preprocessing
 from cpjdot.data.readers.roles import is_file_column
 from cpjdot.data.readers.sample_tables import read_roles
-from cpjdot.data.tables.frames import as_pandas, frame_table, is_frame, text_frame
+from cpjdot.data.tables.frames import as_pandas, frame_table, has_column_names, is_frame, text_frame
 from cpjdot.errors import InputError
 from cpjdot.names import Alert, listing, name_key
 from cpjdot.predictor.folder import ModelCard
@@ -126,7 +126,7 @@ def as_texts(values: Any) -> Texts:
 def _with_names(rows: Any, card: ModelCard) -> Any:
     """Give unnamed rows the columns of a coded model, if their places are enough to tell them."""
     coding = card.coding
-    is_bare = isinstance(rows, pd.DataFrame) and isinstance(rows.columns, pd.RangeIndex)
+    is_bare = isinstance(rows, pd.DataFrame) and not has_column_names(rows)
     is_array = isinstance(rows, np.ndarray | list | tuple)
     if coding is None or not (is_bare or is_array) or (coding.numbers and coding.categories):
         return rows
@@ -209,7 +209,7 @@ def _from_frame(frame: pd.DataFrame, card: ModelCard, read_paths: bool) -> Domai
     column = vectors if vectors is not None and (card.takes_features or images is None) else images
     if column is not None:
         content, rest = _from_rows(frame[column], read_paths), frame.drop(columns=column)
-    elif isinstance(frame.columns, pd.RangeIndex) or not len(frame):
+    elif not has_column_names(frame) or not len(frame):
         content, rest = _from_rows(frame.to_numpy(), read_paths), frame.iloc[:, :0]
     else:
         return table_samples(frame_table(frame, NAME, input_columns(card)), card)

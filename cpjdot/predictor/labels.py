@@ -101,10 +101,10 @@ def _one_each(name: str, values: ArrayLike, rows: int) -> NDArray[np.object_]:
 def _with_trusted_groups(samples: Domain, card: ModelCard, data: DataSettings) -> Domain:
     groups, notices = trusted_groups(samples.name, samples.groups, samples.grouping)
     if samples.groups is None and card.grouped_by and data.group_by != "none":
+        place = ARGUMENT if ARGUMENT in card.grouped_by else f"the column {card.grouped_by[0]}"
         text = (
-            f"This model's samples were grouped by the column {card.grouped_by[0]}, which "
-            f"{samples.name} lacks. If some of its samples are related, the coverage is not "
-            "guaranteed. Add that column."
+            f"{samples.name} names no groups, but this model's samples were grouped by {place}. "
+            "If some of them are related, the coverage is not guaranteed. Give their groups."
         )
         notices.append(Caveat(text))
     return replace(samples, groups=groups).noting(*notices)

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,8 @@ def protect_command(model: str, short: Sequence[Mapping[str, Any]], card: ModelC
     shared = np.bincount(strata.of_class)[strata.of_class] > 1
     for row in sorted(short, key=lambda row: row["covered"] - row["rows"]):
         if shared[card.classes.index(row["class"])]:
-            return f"{recalibrate_command(model)} {protect_flag(row['class'])} --out protected"
+            out = shlex.quote(f"--out={Path(model).resolve().name}-protected")
+            return f"{recalibrate_command(model)} {protect_flag(row['class'])} {out}"
     return None
 
 

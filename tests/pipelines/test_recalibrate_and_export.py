@@ -74,9 +74,9 @@ def test_predicting_names_a_class_that_falls_short_and_its_remedy_works(
     printed = summary("hard")
     assert "clearly covered less often: class 2 0% (0 of 9)" in printed
     recalibrate(shlex.split(printed.splitlines()[-1])[3:])
-    printed = summary("protected")
+    printed = summary("hard-protected")
     assert "clearly covered less often: class 2" not in printed
-    ruled_out = (~Predictor.load("protected").predict(table, 0.3).mask[:, 2]).sum()
+    ruled_out = (~Predictor.load("hard-protected").predict(table, 0.3).mask[:, 2]).sum()
     assert f"The protected class 2 is ruled out for {ruled_out} of them" in printed
     assert summary("--protect=class 2", "hard").splitlines()[:4] == printed.splitlines()[:4]
 

@@ -80,6 +80,13 @@ def column_groups(
     return groups, Grouping(columns=(column,), ignored=(*ignored, *gaps)[:1])
 
 
+def given_grouping(samples: Domain) -> tuple[str, ...]:
+    """Name the column or the argument that gave the groups, which later samples need as well."""
+    if samples.groups is None:
+        return ()
+    return (ARGUMENT,) if samples.grouping.by == ARGUMENT else samples.grouping.columns[:1]
+
+
 def gap_warnings(place: str, groups: Texts) -> tuple[str, ...]:
     """Warn if most rows have no group, or if each is written only on the first of its rows."""
     given = groups[is_given(groups)]

@@ -16,7 +16,7 @@ from cpjdot.errors import InputError
 from cpjdot.names import Alert, is_missing, listing, name_key, word_key
 from cpjdot.settings.data import DataSettings
 
-_NO_NUMBERS = "no numbers"
+_NO_NUMBERS, _NAMED_ID = "no numbers", "named like an id"
 _NAMED_LABEL, _REPEATS_LABEL = "named like a label", "repeats the label"
 _GIVES_LABEL, _NUMBERS_ROWS = "gives the label away", "numbers the rows"
 _SUSPECT = (_NAMED_LABEL, _REPEATS_LABEL, _GIVES_LABEL, _NUMBERS_ROWS)
@@ -88,7 +88,7 @@ def feature_columns(
     numbers = [c for c in candidates if c not in objections and c not in categories]
     copies, leaks = _set_by_label(table, numbers, labels)
     objections |= dict.fromkeys(copies, _REPEATS_LABEL)
-    if table.in_memory and (kept := {c: why for c, why in objections.items() if why in _SUSPECT}):
+    if table.in_memory and (kept := _only_suspect(table, objections)):
         objections = {column: why for column, why in objections.items() if column not in kept}
         categories += [column for column in kept if not table.is_numeric(column)]
         suspects = listing(f"{column} ({why})" for column, why in kept.items())
@@ -117,6 +117,21 @@ def require_columns(name: object, wanted: Sequence[str], columns: Sequence[str])
             f"{listing(absent)}. Add or rename them."
         )
     return list(found.values())
+
+
+def _only_suspect(table: Table, objections: dict[str, str]) -> dict[str, str]:
+    """Pick the objections that a frame overrules. `NO` with fractions is a gas, and no id."""
+
+    def has_fractions(column: str) -> bool:
+        if table.is_text(column) or not table.is_numeric(column):
+            return False
+        return bool((table.numbers([column], np.float64, allow_missing=True) % 1 > 0).any())
+
+    return {
+        column: why
+        for column, why in objections.items()
+        if why in _SUSPECT or (why == _NAMED_ID and has_fractions(column))
+    }
 
 
 def _holds_codes(table: Table, column: str) -> bool:
@@ -193,7 +208,7 @@ def _objection(table: Table, column: str) -> str | None:
     """Why a column should not be taken for a feature unasked."""
     key = word_key(column)
     if _ID_LIKE.fullmatch(key) or (_WHOLE_ID_LIKE.fullmatch(key) and _is_whole(table, column)):
-        return "named like an id"
+        return _NAMED_ID
     if column in table.index_columns:
         return "the pandas index"
     if key in _LABEL_LIKE:

@@ -22,6 +22,13 @@ def is_frame(value: Any) -> bool:
     return is_arrow or isinstance(value, pd.DataFrame)
 
 
+def has_column_names(frame: Any) -> bool:
+    """Tell whether this is a pandas frame whose columns are not merely numbered in rising order."""
+    if not isinstance(frame, pd.DataFrame):
+        return False
+    return not (isinstance(frame.columns, pd.RangeIndex) and frame.columns.is_monotonic_increasing)
+
+
 def as_pandas(frame: Any) -> pd.DataFrame:
     """Convert any frame to pandas. Whole numbers stay whole beside gaps, and categories stay so."""
     if isinstance(frame, pd.DataFrame):

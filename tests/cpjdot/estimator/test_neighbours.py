@@ -206,3 +206,29 @@ def test_patients_in_paths_and_side_columns_of_images(tmp_path):
     assert len(predictor.calibration_labels) == 12
     assert as_samples(frame[:2], predictor.card).side.tolist() == [[20.5], [21.5]]
     assert as_samples(frame["path"][:2], predictor.card).side is None
+
+
+def test_fractions_named_like_an_id_stay_a_feature():
+    frame = pd.DataFrame({"x": X[:120, 0], "NO": X[:120, 1], "scan_id": [np.nan, *range(119)]})
+    with pytest.warns(UserWarning) as caught:
+        card = SetClassifier().fit(frame, Y[:120]).predictor_.card
+    assert card.feature_names == ("x", "NO")
+    assert any("meant as features: NO" in str(warning.message) for warning in caught)
+
+
+def test_numbered_columns_in_reverse_draw_a_warning(fitted, caplog):
+    frame = pd.DataFrame(NEW)
+    fitted.predictor_.predict(frame)
+    assert "taken in their order" not in caplog.text
+    fitted.predictor_.predict(frame.iloc[:, ::-1])
+    assert "taken in their order" in caplog.text
+    with pytest.warns(UserWarning, match="taken in their order"):
+        fitted.predict_set(frame.iloc[:, ::-1])
+
+
+def test_a_model_fitted_with_groups_asks_for_them_when_it_recalibrates(caplog):
+    predictor = SetClassifier().fit(X, Y, DOMAIN, groups=np.arange(len(X)) // 2).predictor_
+    predictor.recalibrate(NEW, TASK.heldout.labels, groups=range(len(NEW)))
+    assert "names no groups" not in caplog.text
+    assert predictor.recalibrate(NEW, TASK.heldout.labels).card.caveats == 1
+    assert "names no groups" in caplog.text

@@ -109,11 +109,14 @@ def test_a_comparison_sets_auto_against_its_peer(flags, ray_address, tmp_path, c
 
 
 def test_a_comparison_shares_a_searchs_views_among_its_draws(flags, ray_address, tmp_path):
-    more = ["--methods=auto", "--seeds=2", "--trials=2", "--set=train.steps=12"]
+    more = ["--methods=auto,peer", "--seeds=2", "--trials=2", "--set=train.steps=12"]
     compare([*flags, *more, f"--address={ray_address}", "--max-concurrent=1"])
     [folder] = (tmp_path / "out/jobs").glob("*/auto")
     names = sorted(path.name[:13] for path in folder.iterdir())
     assert names == ["seed-0-views-", "seed-1-views-", "trial-0", "trial-1"]
+    tables = (tmp_path / "out/tables.md").read_text()
+    assert "These had no search: peer." in tables
+    assert "the view of trial 1" in tables
 
 
 def test_unfair_comparisons_are_refused(flags, tmp_path):

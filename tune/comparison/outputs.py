@@ -33,6 +33,7 @@ def gather_results(plan: Plan, folder: ComparisonFolder, caveats: Sequence[str])
         scores=plan.scores,
         alphas=settings.eval.alphas,
         trials=plan.trials,
+        unsearched=list(dict.fromkeys(entry.method for entry in plan.entries if not entry.space)),
         caveats=[*caveats, *_fixed_labels(plan)],
         labels={label: task.data.labels for label, task in plan.tasks.items()}
         if settings.protocol.uses_every_label
@@ -138,7 +139,7 @@ def _result(job: PlannedJob, record: JobRecord) -> Result:
             if metric not in ("score", "alpha", "accuracy"):
                 values[Measure(metric, measured["score"], measured["alpha"])] = value
     task, method, by_class = job.entry.task, job.entry.method, record.by_class or {}
-    return Result(task, method, job.seed, values, job.point, record.failure, by_class)
+    return Result(task, method, job.seed, values, job.point, record.failure, by_class, job.views)
 
 
 def _column(measure: Measure) -> str:

@@ -24,7 +24,10 @@ TRAIN_SECONDS = Measure("train_seconds")
 
 @dataclass(frozen=True)
 class Result:
-    """One run. `point` holds the settings that a search changed. A failed run has no values."""
+    """One run. A failed one has no values.
+
+    `point` holds the settings that a search changed, and `views` the trials that joined the model.
+    """
 
     task: str
     method: str
@@ -33,12 +36,14 @@ class Result:
     point: Mapping[str, Any] = field(default_factory=dict)
     failure: str | None = None
     by_class: Mapping[str, Rows] = field(default_factory=dict)
+    views: Sequence[int] = ()
 
 
 class Results:
     """Tasks, methods and seeds keep the order in which `runs` first names them.
 
-    The first of `scores` and of `alphas` is the headline. `trials` is each search's budget.
+    The first of `scores` and of `alphas` is the headline. `trials` is each search's budget, and
+    the methods in `unsearched` had no search.
     For methods that use every label, `labels` has each task's simulated budget, if any.
     `caveats` are what the data's check found that bears on the guarantee.
     """
@@ -51,10 +56,11 @@ class Results:
         scores: Sequence[str],
         alphas: Sequence[float],
         trials: int = 0,
+        unsearched: Sequence[str] = (),
         labels: Mapping[str, int | None] | None = None,
         caveats: Sequence[str] = (),
     ) -> None:
-        self.runs, self.labels, self.caveats = runs, labels, caveats
+        self.runs, self.labels, self.caveats, self.unsearched = runs, labels, caveats, unsearched
         self.reference, self.scores, self.alphas, self.trials = reference, scores, alphas, trials
         self.tasks = list(dict.fromkeys(run.task for run in runs))
         self.methods = list(dict.fromkeys(run.method for run in runs))

@@ -62,6 +62,8 @@ def describe(results: Results) -> str:
         text = f"Held-out results, as mean ± standard deviation over seeds {seeds[0]}–{seeds[-1]}"
     if results.trials:
         text += f", after {results.trials} search trials for each method on each task."
+        if results.unsearched:
+            text += f" These had no search: {', '.join(results.unsearched)}."
     else:
         text += ", without a search."
     if results.labels is not None:
@@ -190,10 +192,13 @@ def _protected(results: Results) -> Table:
 
 
 def _choices(results: Results) -> Table:
-    points = {(run.task, run.method): run.point for run in results.runs}
+    runs = {(r.task, r.method): r for r in results.runs if r.method not in results.unsearched}
     rows = []
-    for (task, method), point in points.items():
-        texts = (f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in point.items())
+    for (task, method), run in runs.items():
+        texts = [
+            f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in run.point.items()
+        ]
+        texts += [f"the view of trial {number}" for number in run.views]
         rows.append([Cell(task), Cell(method), Cell(", ".join(texts) or "its own settings")])
     return Table("Settings chosen by the searches", "", ["Task", "Method", "Choice"], rows, 3)
 

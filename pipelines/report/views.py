@@ -9,7 +9,8 @@ from pipelines.report.extras import Extras
 EXPLANATION = (
     "A view is one way to describe a sample. The model averages its views, and gives more weight "
     "to those that predict the labels better. The sizes here are estimates from the calibration "
-    "rows, each left out in turn, for sets that protect no class."
+    "rows, each left out in turn, for sets that protect no class. They are means over resamples of "
+    "those rows, and so can differ a little from the set size above."
 )
 
 
@@ -32,5 +33,6 @@ def _describe_gain(gain: Mapping[str, float]) -> str:
     verdict = "." if abs(change) > 2 * error else ", which these labels cannot tell from no change."
     return (
         f"Against `cpjdot train`, the search changes the estimated set size by {change:+.1%} ± "
-        f"{error:.1%}, from {gain['untuned_set_size']:.2f} to {gain['set_size']:.2f}{verdict}"
+        f"{error:.1%}, from {gain['untuned_set_size']:.2f} to {gain['set_size']:.2f}{verdict} "
+        "Both are means over resamples of the labels, with no class protected."
     )

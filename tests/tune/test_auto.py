@@ -93,7 +93,7 @@ def test_a_search_of_heads_draws_blindly_and_deploys_every_trial(
     assert gain["of"] == pytest.approx(trials["log_loss"][0], rel=1e-4)
     assert gain["of"] - gain["log_loss"] == pytest.approx(trials["log_loss"][gain["trial"]], 1e-4)
     assert bool(summary["winner"]["trial"]) == (gain["log_loss"] > 2 * gain["standard_error"])
-    assert "50 both train and calibrate, 52 only test" in capsys.readouterr().out
+    assert "50 both train and calibrate the model, 52 only test" in capsys.readouterr().out
     with pytest.raises(InputError, match="void the guarantee"):
         search([*flags, "--pick=3"])
 

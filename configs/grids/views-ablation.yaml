@@ -1,5 +1,5 @@
 # What transport and the size term are worth to a tuned view. Each variant adds one view to auto's
-# own, and all of them train on the same batches of the source.
+# own, trained from the same seed.
 #   --config views-ablation --set data.root=FOLDER --trials 1
 tasks: views
 seeds: 10

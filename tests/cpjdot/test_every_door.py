@@ -128,7 +128,8 @@ def test_every_door_recalibrates_and_audits_on_the_same_rows(model, tmp_path):
 def test_recalibrating_without_the_patient_column_warns(model, caplog):
     new = target_table(4).drop(columns="Patient ID")
     assert len(model.recalibrate(new).calibration_labels) == 80
-    assert "were grouped by the column Patient ID" in caplog.text
+    told = "The input names no groups, but this model's samples were grouped by the column"
+    assert f"{told} Patient ID" in caplog.text
     with pytest.raises(InputError, match="does not know: wolf"):
         model.recalibrate(new[:2], ["wolf", "vulpes"])
 
